@@ -1,0 +1,1 @@
+//! Creates a shmtimer segment and runs its service cores.

@@ -1,0 +1,1 @@
+//! Shared-memory timers for cooperating Linux processes.

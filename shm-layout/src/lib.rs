@@ -1,0 +1,1 @@
+//! Internal to shmtimer: the segment's format and the algorithms on it.
