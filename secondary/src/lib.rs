@@ -2,5 +2,6 @@
 
 #[allow(dead_code)]
 mod cores;
+pub mod messages;
 
 pub use cores::{CoreMap, CoresError, Lcore, Lcores};

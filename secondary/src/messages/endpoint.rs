@@ -1,0 +1,106 @@
+//! Where connections come from: the socket file, listened on or connected to.
+
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{PermissionsExt, lchown};
+use std::path::{self, Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use super::Error;
+
+const FILE_NAME: &str = "messages";
+const FLAGS: SocketFlags = SocketFlags::CLOEXEC.union(SocketFlags::NONBLOCK);
+/// `sun_path` holds 108 bytes, with the terminator.
+const MAX_ADDRESS: usize = 107;
+
+pub(super) struct Endpoint {
+    path: PathBuf,
+    /// The primary's. Whoever has it removes the file.
+    listener: Option<OwnedFd>,
+}
+
+impl Endpoint {
+    pub(super) fn secondary(dir: &Path) -> Result<Self, Error> {
+        let path = dir.join(FILE_NAME);
+        // Absolute, so that reconnecting and removing survive a change of directory.
+        let path = path::absolute(&path).map_err(|cause| Error::Socket { path, cause })?;
+        Ok(Self { path, listener: None })
+    }
+
+    pub(super) fn primary(dir: &Path, group: Option<u32>) -> Result<Self, Error> {
+        let mut endpoint = Self::secondary(dir)?;
+        endpoint.listen(group).map_err(|cause| endpoint.error(cause))?;
+        Ok(endpoint)
+    }
+
+    fn listen(&mut self, group: Option<u32>) -> io::Result<()> {
+        match fs::remove_file(&self.path) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+            _ => {}
+        }
+        let socket = new_socket()?;
+        // The file is born with the socket's mode less the umask, so it is never too open.
+        rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
+        self.with_address(|address| net::bind(&socket, address))?;
+        let socket = self.listener.insert(socket);
+        lchown(&self.path, None, group)?;
+        let mode = if group.is_some() { 0o660 } else { 0o600 };
+        fs::set_permissions(&self.path, Permissions::from_mode(mode))?;
+        Ok(net::listen(socket, libc::SOMAXCONN)?)
+    }
+
+    pub(super) fn listener(&self) -> Option<BorrowedFd<'_>> {
+        self.listener.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Accepts or makes a connection, without waiting. `None` if nobody is at the other end yet.
+    pub(super) fn open(&self) -> Result<Option<OwnedFd>, Error> {
+        let opened = match &self.listener {
+            Some(listener) => net::accept_with(listener, FLAGS),
+            None => new_socket().and_then(|socket| {
+                self.with_address(|address| net::connect(&socket, address)).map(|()| socket)
+            }),
+        };
+        match opened {
+            Ok(socket) => Ok(Some(socket)),
+            Err(Errno::AGAIN | Errno::NOENT | Errno::CONNREFUSED | Errno::CONNABORTED) => Ok(None),
+            Err(errno) => Err(self.error(errno.into())),
+        }
+    }
+
+    /// A path too long for an address is reached through a descriptor of its directory.
+    fn with_address(
+        &self,
+        call: impl FnOnce(&SocketAddrUnix) -> Result<(), Errno>,
+    ) -> Result<(), Errno> {
+        match self.path.parent() {
+            Some(dir) if self.path.as_os_str().len() > MAX_ADDRESS => {
+                let dir = rustix::fs::open(dir, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+                let short = format!("/proc/self/fd/{}/{FILE_NAME}", dir.as_raw_fd());
+                call(&SocketAddrUnix::new(short)?)
+            }
+            _ => call(&SocketAddrUnix::new(&self.path)?),
+        }
+    }
+
+    fn error(&self, cause: io::Error) -> Error {
+        Error::Socket { path: self.path.clone(), cause }
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        if self.listener.is_some() {
+            // A file left behind is harmless: the next primary replaces it.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+fn new_socket() -> Result<OwnedFd, Errno> {
+    net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, FLAGS, None)
+}

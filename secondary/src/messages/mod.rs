@@ -1,0 +1,60 @@
+//! Named messages and requests between a primary and its secondaries.
+//!
+//! They travel over Unix sockets and never touch the timers' shared memory. The primary's
+//! [`Messenger`] sends to every secondary, and a secondary's sends to the primary.
+//!
+//! ```
+//! use shmtimer::messages::Message;
+//! use std::time::Duration;
+//! # use shmtimer::messages::Messenger;
+//! # let dir = tempfile::tempdir()?;
+//! # let primary = Messenger::listen(dir.path(), None)?;
+//! # let secondary = Messenger::connect(dir.path())?;
+//!
+//! primary.register("shout", |_, incoming| {
+//!     let loud = incoming.message().payload().to_ascii_uppercase();
+//!     let _ = incoming.reply(&loud);
+//! })?;
+//!
+//! let replies = secondary.request(&Message::new("shout", b"hi")?, Duration::from_secs(5))?;
+//! assert_eq!(replies.answers[0].payload(), b"HI");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+// Two threads serve a messenger. The `reactor` alone reads the sockets, keeps the time-outs and
+// runs no user code. The `dispatch` thread runs handlers and callbacks, so a handler may wait for
+// a reply. Any thread writes to a socket directly, a packet being atomic. What they share is in
+// `hub`, under one lock that is never held across a wait or user code.
+
+mod dispatch;
+mod endpoint;
+mod error;
+mod hub;
+mod message;
+mod messenger;
+mod packet;
+mod peer;
+mod reactor;
+mod requests;
+
+pub use dispatch::Incoming;
+pub use error::Error;
+pub use message::Message;
+pub use messenger::Messenger;
+#[doc(hidden)]
+pub use packet::{Packet, decode};
+pub use requests::Replies;
+
+/// The request that a primary answers to show that it is alive.
+pub const PING: &str = "ping";
+/// The message that a primary broadcasts as it stops.
+pub const SHUTDOWN: &str = "shutdown";
+
+/// The longest name of a message, in bytes.
+pub const MAX_NAME: usize = 63;
+/// The longest payload, in bytes.
+pub const MAX_PAYLOAD: usize = 256;
+/// The most file descriptors in one message, which is the kernel's own limit.
+pub const MAX_FDS: usize = 253;
+/// The most requests that one messenger has under way.
+pub const MAX_REQUESTS: usize = 1024;
