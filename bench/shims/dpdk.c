@@ -1,0 +1,131 @@
+/* One rte_timer list, on lcore 0 of an allocated timer-data entry. See src/peers/dpdk.rs. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+
+#include <rte_cycles.h>
+#include <rte_eal.h>
+#include <rte_errno.h>
+#include <rte_malloc.h>
+#include <rte_memzone.h>
+#include <rte_timer.h>
+
+#define ZONE "bench_list"
+
+/* The primary publishes this in a memzone; DPDK maps its memory at one address everywhere. */
+static struct list {
+	uint32_t data_id;
+	struct rte_timer *timers;
+	struct rte_timer *periodic;
+} list;
+
+static unsigned int lcore = 0;
+
+/* Where the callbacks write: rte_timer_alt_manage passes them no context. */
+static uint32_t *next_fired;
+static int64_t lateness;
+
+/* The file that the calls below are bound to. */
+const char *bench_dpdk_library(void)
+{
+	Dl_info info;
+
+	return dladdr((void *)rte_timer_alt_reset, &info) ? info.dli_fname : "";
+}
+
+static const char *create_list(size_t count)
+{
+	const struct rte_memzone *zone = rte_memzone_reserve(ZONE, sizeof(list), SOCKET_ID_ANY, 0);
+
+	list.timers = rte_calloc(NULL, count + 1, sizeof(struct rte_timer), 0);
+	if (zone == NULL || list.timers == NULL)
+		return "too few free huge pages";
+	if (rte_timer_data_alloc(&list.data_id) != 0)
+		return "rte_timer_data_alloc failed";
+	for (size_t i = 0; i <= count; i++)
+		rte_timer_init(&list.timers[i]);
+	list.periodic = &list.timers[count];
+	*(struct list *)zone->addr = list;
+	return NULL;
+}
+
+static const char *find_list(void)
+{
+	const struct rte_memzone *zone = rte_memzone_lookup(ZONE);
+
+	if (zone == NULL)
+		return "the primary has published no list";
+	list = *(struct list *)zone->addr;
+	return NULL;
+}
+
+/* Returns null, or what went wrong. */
+const char *bench_dpdk_open(int argc, char **argv, size_t count)
+{
+	if (rte_eal_init(argc, argv) < 0)
+		return rte_strerror(rte_errno);
+	if (rte_timer_subsystem_init() != 0)
+		return "rte_timer_subsystem_init failed";
+	return rte_eal_process_type() == RTE_PROC_PRIMARY ? create_list(count) : find_list();
+}
+
+void bench_dpdk_close(void)
+{
+	if (rte_eal_process_type() == RTE_PROC_PRIMARY) {
+		rte_timer_stop_all(list.data_id, &lcore, 1, NULL, NULL);
+		rte_timer_data_dealloc(list.data_id);
+		rte_free(list.timers);
+		rte_memzone_free(rte_memzone_lookup(ZONE));
+	}
+	rte_timer_subsystem_finalize();
+	rte_eal_cleanup();
+}
+
+uint64_t bench_dpdk_cycles(void)
+{
+	return rte_get_timer_cycles();
+}
+
+int bench_dpdk_arm(uint32_t timer, uint64_t cycles)
+{
+	return rte_timer_alt_reset(list.data_id, &list.timers[timer], cycles, SINGLE, lcore, NULL, NULL);
+}
+
+int bench_dpdk_cancel(uint32_t timer)
+{
+	return rte_timer_alt_stop(list.data_id, &list.timers[timer]);
+}
+
+int bench_dpdk_pending(uint32_t timer)
+{
+	return rte_timer_pending(&list.timers[timer]);
+}
+
+static void note_fired(struct rte_timer *timer)
+{
+	*next_fired++ = timer - list.timers;
+}
+
+size_t bench_dpdk_poll(uint32_t *fired)
+{
+	next_fired = fired;
+	rte_timer_alt_manage(list.data_id, &lcore, 1, note_fired);
+	return next_fired - fired;
+}
+
+int bench_dpdk_start_periodic(uint64_t cycles)
+{
+	return rte_timer_alt_reset(list.data_id, list.periodic, cycles, PERIODICAL, lcore, NULL, NULL);
+}
+
+static void note_lateness(struct rte_timer *timer)
+{
+	lateness = rte_get_timer_cycles() - timer->expire;
+}
+
+/* How many cycles late the periodic timer fired, or INT64_MIN. One call fires it at most once. */
+int64_t bench_dpdk_poll_periodic(void)
+{
+	lateness = INT64_MIN;
+	rte_timer_alt_manage(list.data_id, &lcore, 1, note_lateness);
+	return lateness;
+}

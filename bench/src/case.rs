@@ -1,0 +1,64 @@
+//! A case is one workload at one size, for one implementation: what a child process measures.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+pub struct Case {
+    pub workload: &'static str,
+    pub timers: usize,
+    /// Left out unless the command line names the implementation, and the workload or size.
+    pub on_request: bool,
+    measure: Box<dyn Fn(usize) -> Result<Outcome>>,
+}
+
+impl Case {
+    /// `measure` is given `timers`, and has a process to itself.
+    pub fn new(
+        workload: &'static str,
+        timers: usize,
+        measure: impl Fn(usize) -> Result<Outcome> + 'static,
+    ) -> Self {
+        Self { workload, timers, on_request: false, measure: Box::new(measure) }
+    }
+
+    pub fn measure(&self) -> Result<Outcome> {
+        (self.measure)(self.timers)
+    }
+}
+
+/// What one run of a case found.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Outcome {
+    /// Nanoseconds, each with the suffix that makes the workload's name into its row's name.
+    pub figures: Vec<(String, f64)>,
+    pub huge_page_share: Option<f64>,
+}
+
+impl Outcome {
+    /// One figure, in a row named after the workload.
+    pub fn of(ns: f64) -> Self {
+        Self::default().and("", ns)
+    }
+
+    pub fn and(mut self, suffix: &str, ns: f64) -> Self {
+        self.figures.push((suffix.to_owned(), ns));
+        self
+    }
+
+    /// Adds the percentiles of `lateness`, which must not be empty.
+    pub fn and_lateness(mut self, mut lateness: Vec<i64>) -> Self {
+        lateness.sort_unstable();
+        for (name, per_mille) in [("p50", 500), ("p99", 990), ("p99.9", 999)] {
+            let rank = (lateness.len() * per_mille).div_ceil(1000);
+            self = self.and(&format!("-lateness-{name}"), lateness[rank - 1] as f64);
+        }
+        self
+    }
+}
+
+/// The median of `values`, which must not be empty.
+pub fn median(values: &[f64]) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
+}

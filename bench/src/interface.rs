@@ -1,0 +1,72 @@
+//! What an implementation provides in order to be measured.
+//!
+//! Workloads are generic over these traits, so the timed loops dispatch statically. Times are
+//! nanoseconds, and deadlines are on `CLOCK_MONOTONIC`. A process makes at most one value of one
+//! implementation. An operation that fails panics, which fails the measurement.
+
+use anyhow::Result;
+
+use crate::clock;
+
+/// One list of one-shot timers, addressed by index.
+pub trait Timers: Sized {
+    /// The tick that deadlines are rounded to, up or down. Zero if they are exact.
+    const TICK: u64 = 0;
+
+    /// Whether a short sample costs the same per operation as a long run. That takes a structure
+    /// that defers no work, and whose shape does not depend on the order it was filled in.
+    const MAY_BE_SAMPLED: bool = false;
+
+    /// Makes timers `0..count`, none of them pending.
+    fn new(count: usize) -> Result<Self>;
+
+    /// Reads the clock and arms `timer` to fire after `delay`, whether or not it is pending.
+    fn arm(&mut self, timer: u32, delay: u64);
+
+    /// Arms `timer` for `deadline`. The default is off by the time between two clock readings:
+    /// good enough for set-up, but not for the workloads on the order of deadlines.
+    fn arm_at(&mut self, timer: u32, deadline: u64) {
+        self.arm(timer, deadline.saturating_sub(clock::now()));
+    }
+
+    /// Set-up only: as if `timer` had been armed with `delay`, at `deadline - delay`.
+    fn arm_backdated(&mut self, timer: u32, _delay: u64, deadline: u64) {
+        self.arm_at(timer, deadline);
+    }
+
+    /// Stops `timer`, if it is pending.
+    fn cancel(&mut self, timer: u32);
+
+    /// Reads the clock and appends every due timer to `fired`, without blocking.
+    fn poll(&mut self, fired: &mut Vec<u32>);
+
+    /// Whether `timer` is armed and has not fired. For checks; never timed.
+    fn is_pending(&self, timer: u32) -> bool;
+}
+
+/// The process that polls a list which another process arms timers on.
+pub trait Primary: Sized {
+    /// The other process's view of the list. The workload never polls it.
+    type Secondary: Timers;
+
+    /// Creates a list under the file prefix `prefix`, with room for `count` timers and a periodic one.
+    fn create(prefix: &str, count: usize) -> Result<Self>;
+
+    /// In the other process: attaches, and makes timers `0..count` that arm on the primary's list.
+    fn attach(prefix: &str, count: usize) -> Result<Self::Secondary>;
+
+    /// Arms the periodic timer. It must catch up on every tick, or a stall would count only once.
+    fn start_periodic(&mut self, period: u64);
+
+    /// Polls once, and appends how long after its deadline each callback ran.
+    fn poll_periodic(&mut self, lateness: &mut Vec<i64>);
+}
+
+/// A timer whose consumer blocks in the kernel.
+pub trait Sleeper: Sized {
+    /// Makes the timer, and starts whatever serves it.
+    fn new() -> Result<Self>;
+
+    /// Arms the timer for `deadline` and blocks until its expiry arrives.
+    fn sleep_until(&mut self, deadline: u64) -> Result<()>;
+}

@@ -1,0 +1,19 @@
+//! The workloads, a family to a file. Each file opens with its method.
+
+pub mod cross_process;
+mod replay;
+mod rig;
+pub mod scale;
+mod script;
+pub mod single;
+pub mod sleeping;
+pub mod whole_life;
+
+pub const THOUSAND: usize = 1_000;
+pub const MILLION: usize = 1_000_000;
+const SIZES: [usize; 3] = [THOUSAND, 100_000, MILLION];
+
+/// Every measurement starts from this, so every implementation sees the same sequence.
+fn seeded() -> fastrand::Rng {
+    fastrand::Rng::with_seed(0x7469_6d65_7273)
+}

@@ -1,0 +1,127 @@
+//! Single operations, in nanoseconds each.
+//!
+//! | Workload | What is timed |
+//! |---|---|
+//! | `arm` | Each timer in turn, a random 60 to 120 s ahead |
+//! | `rearm-random` | A random pending timer to another such deadline |
+//! | `rearm-later` | A random pending timer to now + 120 s |
+//! | `cancel` | All of them, in random order |
+//! | `expire` | All due, armed in random order with random deadlines about 200 ns apart |
+//! | `idle-poll` | One list, nothing due |
+//!
+//! A round sets the list up, draws its inputs, times as many operations as there are timers, and
+//! checks the state of every timer. Small sizes take the median of many rounds, each with new
+//! random inputs, so that the branch predictor cannot learn them.
+
+use anyhow::{Result, ensure};
+
+use super::SIZES;
+use super::rig::{FAR, Rig};
+use crate::case::{Case, Outcome};
+use crate::clock;
+use crate::interface::Timers;
+
+/// How many operations the rounds of one measurement add up to, at least.
+const OPERATIONS: usize = 300_000;
+/// How many re-arms are timed where [`Timers::MAY_BE_SAMPLED`].
+const SAMPLE: usize = 100_000;
+/// The mean distance between the deadlines of `expire`.
+pub const EXPIRY_SPACING: u64 = 200;
+
+type Measure = fn(usize) -> Result<Outcome>;
+
+pub fn cases<T: Timers + 'static>() -> Vec<Case> {
+    at_each_size(&operations::<T>())
+}
+
+pub fn cases_without_polling<T: Timers + 'static>() -> Vec<Case> {
+    at_each_size(&operations::<T>()[..4])
+}
+
+pub fn operations<T: Timers>() -> [(&'static str, Measure); 6] {
+    [
+        ("arm", arm::<T>),
+        ("rearm-random", |count| rearm::<T>(count, |rng| rng.u64(FAR))),
+        ("rearm-later", |count| rearm::<T>(count, |_| FAR.end)),
+        ("cancel", cancel::<T>),
+        ("expire", expire::<T>),
+        ("idle-poll", idle_poll::<T>),
+    ]
+}
+
+fn at_each_size(operations: &[(&'static str, Measure)]) -> Vec<Case> {
+    let at = |size| operations.iter().map(move |&(name, measure)| Case::new(name, size, measure));
+    SIZES.into_iter().flat_map(at).collect()
+}
+
+/// Arms every timer of a list that has none pending, and returns the cost of each.
+fn fill<T: Timers>(rig: &mut Rig<T>) -> f64 {
+    let armings: Vec<_> = (0..rig.count as u32).map(|timer| (timer, rig.rng.u64(FAR))).collect();
+    rig.time_each(&armings, |timers, (timer, delay)| timers.arm(timer, delay))
+}
+
+/// As [`fill`], after any earlier round, and by the quickest way to the same structure.
+fn refill<T: Timers>(rig: &mut Rig<T>) {
+    rig.cancel_all();
+    if T::MAY_BE_SAMPLED {
+        let mut armings: Vec<_> = (0..rig.count as u32).map(|n| (rig.rng.u64(FAR), n)).collect();
+        armings.sort_unstable();
+        let origin = clock::now();
+        armings.iter().for_each(|&(delay, timer)| rig.timers.arm_at(timer, origin + delay));
+    } else {
+        fill(rig);
+    }
+}
+
+fn arm<T: Timers>(count: usize) -> Result<Outcome> {
+    Rig::<T>::new(count)?.repeat(OPERATIONS, |rig| {
+        rig.cancel_all();
+        let ns = fill(rig);
+        rig.expect_all(true).map(|()| ns)
+    })
+}
+
+fn rearm<T: Timers>(count: usize, delay: fn(&mut fastrand::Rng) -> u64) -> Result<Outcome> {
+    let timed = if T::MAY_BE_SAMPLED { count.min(SAMPLE) } else { count };
+    Rig::<T>::new(count)?.repeat(OPERATIONS, |rig| {
+        refill(rig);
+        let draw = |_| (rig.rng.u32(..count as u32), delay(&mut rig.rng));
+        let armings: Vec<_> = (0..timed).map(draw).collect();
+        let ns = rig.time_each(&armings, |timers, (timer, delay)| timers.arm(timer, delay));
+        rig.expect_all(true).map(|()| ns)
+    })
+}
+
+fn cancel<T: Timers>(count: usize) -> Result<Outcome> {
+    Rig::<T>::new(count)?.repeat(OPERATIONS, |rig| {
+        refill(rig);
+        let order = rig.shuffled();
+        let ns = rig.time_each(&order, T::cancel);
+        rig.expect_all(false).map(|()| ns)
+    })
+}
+
+fn expire<T: Timers>(count: usize) -> Result<Outcome> {
+    let mut rig = Rig::<T>::new(count)?;
+    let lead = (rig.probe() * count as f64) as u64 + rig.fill_time;
+    // Fewer rounds than the others, since each waits for its deadlines.
+    rig.repeat(OPERATIONS / 6, |rig| {
+        let window = count as u64 * EXPIRY_SPACING;
+        let offsets: Vec<_> = (0..count).map(|_| rig.rng.u64(..window)).collect();
+        let order = rig.shuffled();
+        rig.time_expiry(&order, &offsets, lead)
+    })
+}
+
+fn idle_poll<T: Timers>(count: usize) -> Result<Outcome> {
+    const POLLS: usize = 100_000;
+    let mut rig = Rig::<T>::new(count)?;
+    refill(&mut rig);
+    // The first poll may have arms to tidy up after, and so is not idle.
+    rig.expect_all(true)?;
+    rig.repeat(3 * count, |rig| {
+        let time = clock::time(|| (0..POLLS).for_each(|_| rig.timers.poll(&mut rig.fired)));
+        ensure!(rig.fired.is_empty(), "{} timers fired that were not due", rig.fired.len());
+        Ok(time as f64 / POLLS as f64)
+    })
+}
