@@ -6,17 +6,23 @@
 
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 use std::{env, fmt};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::case::{Case, Outcome};
 use crate::peers::dpdk::DROP_IN_FILE;
-use crate::registry::{DROP_IN, Implementation};
+use crate::registry::{DPDK, DROP_IN, Implementation, OURS};
 use crate::report::Results;
 
 /// Needs glibc 2.35. The padding makes the heap grow by enough for small tables to get huge pages.
 const HUGE_MALLOC: &str = "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=8388608";
+
+const DEFAULT_RUNS: u32 = 3;
+/// Unless a number of runs is asked for, a measurement that takes longer than this is taken once.
+/// Those of shmtimer and DPDK, which most targets rest on, are always repeated.
+const TOO_SLOW_TO_REPEAT: Duration = Duration::from_secs(4);
 
 #[derive(clap::Args)]
 pub struct Filter {
@@ -82,15 +88,20 @@ fn known(
 }
 
 /// Takes each measurement `runs` times. One that fails is dropped, and named in the second result.
-pub fn run(mut jobs: Vec<Job>, runs: u32) -> (Results, Vec<String>) {
+pub fn run(mut jobs: Vec<Job>, runs: Option<u32>) -> (Results, Vec<String>) {
     let (mut results, mut failures) = (Results::default(), Vec::new());
+    let repeat_all = runs.is_some();
+    let runs = runs.unwrap_or(DEFAULT_RUNS);
     for run in 1..=runs {
         jobs.retain(|job| {
             eprintln!("run {run} of {runs}: {job}");
+            let start = Instant::now();
             match job.measure_in_child() {
                 Ok(outcome) => {
                     results.add(job.implementation, job.case, outcome);
-                    true
+                    repeat_all
+                        || [OURS, DPDK].contains(&job.implementation)
+                        || start.elapsed() < TOO_SLOW_TO_REPEAT
                 }
                 Err(error) => {
                     eprintln!("FAILED: {job}: {error:#}");

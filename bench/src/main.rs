@@ -30,9 +30,9 @@ use driver::Filter;
 struct Arguments {
     #[command(flatten)]
     filter: Filter,
-    /// How many times to take each measurement
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
-    runs: u32,
+    /// How many times to take each measurement [default: 3, but once for a slow peer's longest]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1000))]
+    runs: Option<u32>,
     /// Write the medians as an array of {"workload", "timers", "implementation", "ns"}
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -72,7 +72,7 @@ fn main() -> Result<()> {
         file.with_context(|| format!("cannot write {}", path.display()))?;
     }
     let (results, failures) = driver::run(jobs, arguments.runs);
-    println!("{}. Medians of {} runs.\n", host::describe()?, arguments.runs);
+    println!("{}. Figures are medians; one with no ± is from a single run.\n", host::describe()?);
     print!("{}", report::markdown(&results, &implementations));
     if let Some(path) = &arguments.json {
         fs::write(path, results.to_json()?)?;

@@ -7,8 +7,8 @@ use fastrand::Rng;
 
 /// How long the timers live before the script starts, so that it starts in the steady state.
 const PRELUDE: f64 = 2.0;
-/// How often the average timer is postponed in a span of `keepalive`. One arming in e⁴, 1.8%, fires.
-const POSTPONEMENTS: f64 = 4.0;
+/// How often the average timer is postponed in a span of `keepalive`. One arming in e³, 5%, fires.
+const POSTPONEMENTS: f64 = 3.0;
 /// There is a step, and so a poll, in each span for every so many timers.
 const TIMERS_PER_STEP: usize = 16;
 

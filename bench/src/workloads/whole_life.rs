@@ -4,7 +4,7 @@
 //! | Workload | Each timer |
 //! |---|---|
 //! | `timeouts` | Has a timeout of ¼, ½ or 1 span. 95% are cancelled at a random point and reused; the rest fire. |
-//! | `keepalive` | Is postponed by 1 span, at random times, on average 4 times a span. 1.8% of armings fire. |
+//! | `keepalive` | Is postponed by 1 span, at random times, on average 3 times a span. 5% of armings fire. |
 //! | `hold` | Fires, and is re-armed for a random time up to 1 span. |
 //!
 //! # Method
@@ -15,12 +15,16 @@
 //! waits for each step's time and adds up only the time spent inside steps.
 //!
 //! - **Steady state.** The list starts with the timers that the script would have left pending had
-//!   it always been running. One span, which renews every timer, is played before timing starts.
-//! - **Deferred work is paid.** Timing then covers 2 spans (3 for `keepalive`). Every deadline that
-//!   an arming sets comes round within 1, so cascades, re-filing and merging all fall inside.
+//!   it always been running. Half a span (1 for `keepalive`) is played before timing starts.
+//! - **Deferred work is paid.** Timing then covers 1 span (2 for `keepalive`), and twice that at a
+//!   thousand timers. Every deadline that an arming sets comes round within 1, so timers of every
+//!   age are passing through, and cascades, re-filing and merging fall inside at their true rate.
 //! - **Speed.** A span is 500 ms at a million timers and 125 ms below, stretched for an implementation
 //!   that could not keep up. Comparison-based structures are indifferent to that. Wheels gain
 //!   from spans this short, which have fewer levels to cascade through than timeouts of a minute.
+//! - **Small sizes run cool.** A thousand timers leave the core waiting for most of each step, and on
+//!   a shared machine its caches go cold meanwhile. All pay that alike, but compare these figures
+//!   with each other and not with the single operations.
 //! - **Stalls.** While it is behind, the harness catches up before it polls again, so that timers
 //!   which the script cancels do not fire instead.
 //! - **The same mix.** A run counts only if it kept up, and fired within 15% of the number of timers
@@ -35,7 +39,7 @@ use anyhow::{Result, bail};
 use super::replay::{Log, Played};
 use super::rig::{Rig, touched};
 use super::script::{Script, Workload};
-use super::{MILLION, SIZES};
+use super::{MILLION, SIZES, THOUSAND};
 use crate::case::{Case, Outcome};
 use crate::clock::{self, MILLISECOND};
 use crate::interface::Timers;
@@ -67,8 +71,8 @@ fn at_each_size<T: Timers + 'static>(workloads: &[(&'static str, Workload)]) -> 
 
 fn measure<T: Timers>(workload: Workload, count: usize) -> Result<Outcome> {
     let lives_per_span = workload.lives_per_span() * count as f64;
-    let mut timed_spans: f64 = if workload == Workload::Keepalive { 3.0 } else { 2.0 };
-    let mut warm_up_spans = 1.0;
+    let mut warm_up_spans = if workload == Workload::Keepalive { 1.0 } else { 0.5 };
+    let mut timed_spans = warm_up_spans * if count > THOUSAND { 2.0 } else { 4.0 };
     if T::MAY_BE_SAMPLED && SAMPLE < timed_spans * lives_per_span {
         timed_spans = SAMPLE / lives_per_span;
         warm_up_spans = timed_spans / 8.0;
@@ -99,6 +103,7 @@ fn measure<T: Timers>(workload: Workload, count: usize) -> Result<Outcome> {
             }
             trouble = format!("{fired} timers fired where the script has {expected}");
         }
+        eprintln!("  {trouble}; playing it again, slower");
         rig.cancel_all();
         span = span * 8 / 5;
     }
