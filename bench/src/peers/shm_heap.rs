@@ -4,9 +4,9 @@
 //! `shared_memory` cannot ask for huge pages. For a level field, the kernel is asked to collapse
 //! the mapping into them afterwards, which it can from Linux 6.1.
 
-use std::slice;
+use std::{io, ptr, slice};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use raw_sync::locks::{LockImpl, LockInit, Mutex};
 use shared_memory::{Shmem, ShmemConf};
 
@@ -45,12 +45,29 @@ impl ShmHeap {
     }
 }
 
+/// A second view of `mapping`, on a huge-page boundary as collapsing needs. It is never unmapped.
+fn aligned_view(mapping: &Shmem) -> Result<*mut u8> {
+    let size = mapping.len();
+    let (private, fixed) =
+        (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED);
+    // SAFETY: the view replaces only part of the room reserved here, and an old size of zero
+    // leaves the first view in place.
+    let view = unsafe {
+        let room = libc::mmap(ptr::null_mut(), size + HUGE_PAGE, libc::PROT_NONE, private, -1, 0);
+        ensure!(room != libc::MAP_FAILED, "mmap: {}", io::Error::last_os_error());
+        let aligned = room.map_addr(|address| address.next_multiple_of(HUGE_PAGE));
+        libc::mremap(mapping.as_ptr().cast(), 0, size, fixed, aligned)
+    };
+    ensure!(view != libc::MAP_FAILED, "mremap: {}", io::Error::last_os_error());
+    Ok(view.cast())
+}
+
 impl Timers for ShmHeap {
     fn new(count: usize) -> Result<Self> {
         let size = ENTRIES_OFFSET + (count + 1) * size_of::<Entry>() + count * size_of::<u32>();
         let size = size.next_multiple_of(HUGE_PAGE);
         let mapping = ShmemConf::new().size(size).create()?;
-        let base = mapping.as_ptr();
+        let base = aligned_view(&mapping)?;
         // SAFETY: the mapping is new, `size` bytes long, and outlives the mutex. A refusal of the
         // advice does no harm, and shows in the report's share of huge pages.
         let mutex = unsafe {
