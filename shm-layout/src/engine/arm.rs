@@ -1,0 +1,231 @@
+//! Arming a timer, and repairing a list whose holder died.
+
+use super::locking::{Custody, ListGuard, Patience};
+use super::{Engine, Timer};
+use crate::format::{CallbackId, Intent, LATEST, ListId, Phase, SlotId, State, TimerId};
+use crate::skiplist::Skiplist;
+use crate::sync::{fence, prefetch};
+use crate::{Fault, Host, Result, Schedule};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Arming {
+    pub slot: SlotId,
+    pub lcore: usize,
+    pub deadline: u64,
+    pub schedule: Option<Schedule>,
+    pub callback: CallbackId,
+    pub arg: u64,
+    /// For one-shots only.
+    pub free_on_delivery: bool,
+}
+
+impl Arming {
+    #[inline(always)]
+    fn list(&self) -> ListId {
+        self.slot.list(self.lcore)
+    }
+
+    #[inline(always)]
+    fn key(&self) -> u64 {
+        self.deadline.min(LATEST)
+    }
+
+    #[inline(always)]
+    fn state(&self, old: State) -> State {
+        let flags = match self.schedule {
+            Some(_) => State::PERIODIC,
+            None if self.free_on_delivery => State::FREE_ON_DELIVERY,
+            None => 0,
+        };
+        old.pending(self.list(), self.callback).with(flags)
+    }
+}
+
+impl<H: Host> Engine<'_, H> {
+    /// Arms a timer, replacing any arming that it has. Refused while another thread runs it.
+    #[inline(always)]
+    pub fn arm(&self, id: TimerId, arming: &Arming) -> Result<()> {
+        let timer = self.timer(id)?;
+        prefetch(timer.record);
+        self.check_callback(arming.callback)?;
+        let to = self.lock_for_arming(arming.slot, arming.lcore)?;
+        let old = timer.state()?;
+        let entry = timer.record.entry.get();
+        // The common cases need no lock but this one.
+        let here = old.is_pending_on(to.id);
+        let loose = !old.is_indexed() && (old.is(Phase::Idle) || self.runs_here(timer, old));
+        if (here || loose) && self.commit_arming(&to, timer, old, arming) {
+            if here {
+                to.skiplist.remove(entry)?;
+            }
+            to.skiplist.insert(arming.key(), timer.index)?;
+            drop(to);
+        } else {
+            drop(to);
+            self.arm_from_elsewhere(timer, *arming)?;
+        }
+        self.wake_before(arming.slot, arming.lcore, arming.key());
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn arm_from_elsewhere(&self, timer: Timer, arming: Arming) -> Result<()> {
+        loop {
+            let to = self.lock_for_arming(arming.slot, arming.lcore)?;
+            let (Some(to), Some(Custody { list, queue, state: old })) =
+                self.seize_beside(Some(to), timer, Patience::Full)?
+            else {
+                continue;
+            };
+            if old.is(Phase::Running) && !self.runs_here(timer, old) {
+                return Err(self.running(timer));
+            }
+            let entry = timer.record.entry.get();
+            if self.commit_arming(&to, timer, old, &arming) {
+                if let Some(queue) = &queue {
+                    self.unlink(queue, timer)?;
+                }
+                if old.is_indexed() {
+                    list.as_ref().unwrap_or(&to).skiplist.remove(entry)?;
+                }
+                return to.skiplist.insert(arming.key(), timer.index);
+            }
+        }
+    }
+
+    /// Allocates a detached timer and arms it, in one step: a death leaves both or neither.
+    pub fn arm_new(&self, arming: &Arming) -> Result<TimerId> {
+        self.check_callback(arming.callback)?;
+        let id = self.arm_new_in(&self.lock_for_arming(arming.slot, arming.lcore)?, arming)?;
+        self.wake_before(arming.slot, arming.lcore, arming.key());
+        Ok(id)
+    }
+
+    pub(super) fn arm_new_in(&self, to: &ListGuard, arming: &Arming) -> Result<TimerId> {
+        let (timer, claimed) = self.claim(false)?;
+        if !self.commit_arming(to, timer, claimed, arming) {
+            return Err(crate::Damage::Record.into());
+        }
+        to.skiplist.insert(arming.key(), timer.index)?;
+        Ok(self.segment.timer_id(timer.index, claimed))
+    }
+
+    /// Locks a list of a slot that is open, and stays so until the guard goes.
+    #[inline(always)]
+    pub(super) fn lock_for_arming(&self, slot: SlotId, lcore: usize) -> Result<ListGuard<'_>> {
+        loop {
+            let list = self.lock_list(slot.list(lcore), Patience::Full)?;
+            if self.segment.slot(slot).tenancy.is_open_as(slot.0) && list.skiplist.is_started() {
+                return Ok(list);
+            }
+            drop(list);
+            self.prepare_list(slot, lcore)?;
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn prepare_list(&self, slot: SlotId, lcore: usize) -> Result<()> {
+        self.await_slot(slot)?;
+        // Pollers learn of the list before any arm can succeed on it, whoever dies or pauses here.
+        self.segment.slot(slot).activate(slot.list(lcore).lcore());
+        self.ring(slot, !0);
+        let list = self.lock_list(slot.list(lcore), Patience::Full)?;
+        if list.skiplist.is_started() { Ok(()) } else { list.skiplist.start() }
+    }
+
+    /// Changes the record, and leaves the indexes to the caller. Returns false, having changed
+    /// nothing, if the state is no longer `old`.
+    #[inline(always)]
+    fn commit_arming(&self, to: &ListGuard, timer: Timer, old: State, arming: &Arming) -> bool {
+        let (intent, beacon) = (&to.list.intent, &to.list.beacon);
+        let new = arming.state(old);
+        if arming.key() < beacon.earliest() {
+            beacon.set_earliest(arming.key());
+            // Pairs with the fence in `set_alarms`: the sleeper sees this key, or we see its alarm.
+            fence();
+        }
+        self.tally(new).armed.fetch_add(1);
+
+        intent.deadline.set(arming.key());
+        intent.arg.set(arming.arg);
+        if let Some(schedule) = arming.schedule {
+            intent.period.set(schedule.period.get());
+            intent.policy.set(schedule.policy.to_bits());
+        }
+        intent.state.set(new.0 as u32);
+        intent.timer.store(timer.index + 1);
+        // Commit. A death before it leaves the old arming; after it, the repair finds the state
+        // that the intent names and finishes. If the two states are equal, the line above commits.
+        let committed = timer.record.advance(old, new);
+        if committed {
+            timer.record.deadline.store(arming.key());
+            timer.record.arg.store(arming.arg);
+            timer.record.stamp.store(beacon.epoch.get() as u32);
+            if arming.schedule.is_some() {
+                self.copy_schedule(intent, timer);
+            }
+            intent.armed.add(1);
+        } else {
+            self.tally(new).armed.fetch_add(1_u64.wrapping_neg());
+        }
+        intent.timer.store(0);
+        committed
+    }
+
+    #[inline]
+    fn copy_schedule(&self, intent: &Intent, timer: Timer) {
+        self.detail(timer).period.store(intent.period.get());
+        self.detail(timer).policy.store(intent.policy.get());
+    }
+
+    /// Finishes the arming that the dead holder of `id` had committed, and rebuilds its skiplist
+    /// from the records. The caller holds the lock.
+    pub(super) fn repair_list(&self, id: ListId) -> Result<()> {
+        let list = self.segment.list(id);
+        let intent = &list.intent;
+        if let Ok((timer, state)) = self.timer_at(intent.timer.get().wrapping_sub(1))
+            && state.is_pending_on(id)
+            && state.0 as u32 == intent.state.get()
+        {
+            timer.record.deadline.set(intent.deadline.get());
+            timer.record.arg.set(intent.arg.get());
+            if state.has(State::PERIODIC) {
+                self.copy_schedule(intent, timer);
+            }
+        }
+        intent.timer.store(0);
+
+        let skiplist = Skiplist::new(&self.segment, id);
+        skiplist.clear();
+        skiplist.start()?;
+        let mut earliest = list.beacon.earliest();
+        for (index, state) in self.segment.states() {
+            if state.is_indexed() && state.list() == id {
+                let key = self.segment.records[index as usize].deadline.get().min(LATEST);
+                earliest = earliest.min(key);
+                skiplist.insert(key, index)?;
+            }
+        }
+        list.beacon.set_earliest(earliest);
+        let slot = &self.segment.tables.slots[id.slot()];
+        slot.activate(id.lcore());
+        slot.id().into_iter().for_each(|slot| self.ring(slot, !0));
+        Ok(())
+    }
+
+    /// Whether the calling thread is delivering `timer`.
+    #[inline(always)]
+    pub(super) fn runs_here(&self, timer: Timer, state: State) -> bool {
+        state.is(Phase::Running) && timer.runner() == self.runner()
+    }
+
+    pub(super) fn running(&self, timer: Timer) -> Fault {
+        Fault::Running(self.segment.tables.processes[timer.runner().entry()].holder().0)
+    }
+
+    #[inline(always)]
+    pub(super) fn tally(&self, armed: State) -> &crate::format::Tally {
+        &self.segment.tables.tallies[armed.list().lcore()][armed.callback().index()]
+    }
+}

@@ -1,0 +1,203 @@
+//! Cancelling and freeing timers, and asking after them.
+
+use super::locking::{ListGuard, Patience, QueueGuard};
+use super::{Engine, Timer};
+use crate::format::{Holder, Phase, SlotId, State, TimerId};
+use crate::sync::Bits;
+use crate::{Fault, Host, Result};
+
+/// What a cancel or a free found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    Cancelled,
+    NotPending,
+    /// A thread of this process is delivering it. A cancel has changed nothing; a free has ended
+    /// the timer, and that delivery is its last.
+    Running(Holder),
+}
+
+/// What becomes of the record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    Idle,
+    Free,
+}
+
+impl<H: Host> Engine<'_, H> {
+    /// Ends a timer's arming, which must be in slot `within` if one is given.
+    #[inline(always)]
+    pub fn cancel(&self, id: TimerId, within: Option<SlotId>) -> Result<Found> {
+        let timer = self.timer(id)?;
+        let state = timer.state()?;
+        if state.is(Phase::Pending) && is_within(state, within) {
+            let list = self.lock_list(state.list(), Patience::Full)?;
+            // Once the record is idle it is anybody's, so its entry is read first.
+            let entry = timer.record.entry.get();
+            if timer.record.state() == state {
+                self.tally(state).cancelled.fetch_add(1);
+                // Commit. A death after it leaves an entry that the rebuild drops.
+                timer.record.commit(state.bare(Phase::Idle));
+                list.list.intent.cancelled.add(1);
+                list.skiplist.remove(entry)?;
+                return Ok(Found::Cancelled);
+            }
+        }
+        self.end(timer, Fate::Idle, within, Patience::Full)
+    }
+
+    /// Cancels a timer and makes its id stale.
+    pub fn free(&self, id: TimerId) -> Result<Found> {
+        self.end(self.timer(id)?, Fate::Free, None, Patience::Full)
+    }
+
+    #[inline(never)]
+    pub(super) fn end(
+        &self,
+        timer: Timer,
+        fate: Fate,
+        within: Option<SlotId>,
+        patience: Patience,
+    ) -> Result<Found> {
+        loop {
+            let custody = self.seize(timer, patience)?;
+            if !is_within(custody.state, within) {
+                return Err(Fault::WrongSlot);
+            }
+            let (list, queue) = (custody.list.as_ref(), custody.queue.as_ref());
+            if let Some(found) = self.end_held(timer, custody.state, fate, list, queue)? {
+                return Ok(found);
+            }
+        }
+    }
+
+    /// Ends an arming whose locks are held. Returns `None` if the state is no longer `old`.
+    pub(super) fn end_held(
+        &self,
+        timer: Timer,
+        old: State,
+        fate: Fate,
+        list: Option<&ListGuard>,
+        queue: Option<&QueueGuard>,
+    ) -> Result<Option<Found>> {
+        let found = match old.phase() {
+            Phase::Idle => Found::NotPending,
+            Phase::Running if !self.runs_here(timer, old) => {
+                Found::Running(self.segment.tables.processes[timer.runner().entry()].holder().0)
+            }
+            // From its own callback, a one-shot has nothing left to cancel.
+            Phase::Running if !old.has(State::PERIODIC) => Found::NotPending,
+            _ => Found::Cancelled,
+        };
+        let new = match (fate, found) {
+            (Fate::Idle, Found::Cancelled) => old.bare(Phase::Idle),
+            (Fate::Idle, _) => return Ok(Some(found)),
+            (Fate::Free, Found::Running(_)) => old.without(State::PERIODIC).with(State::DOOMED),
+            (Fate::Free, _) => self.freed(old),
+        };
+        // After the commit the record is anybody's, so its entry and links are used before.
+        let entry = timer.record.entry.get();
+        if let Some(queue) = queue {
+            self.unlink(queue, timer)?;
+        }
+        // Commit. A death after it leaves an entry that the rebuild drops, and perhaps a claim.
+        if !timer.record.advance(old, new) {
+            return Ok(None);
+        }
+        if let Some(list) = list {
+            list.list.intent.cancelled.add((found == Found::Cancelled).into());
+            list.skiplist.remove(entry)?;
+        }
+        if found == Found::Cancelled {
+            self.tally(old).cancelled.fetch_add(1);
+        }
+        if new.is(Phase::Claimed) {
+            self.release(timer, new);
+        }
+        Ok(Some(found))
+    }
+
+    /// Cancels every timer armed on the given lists, queued expiries included, and calls
+    /// `stopped` with the id and argument of each, under no lock. One pass over the records
+    /// bounds it, however busy the lists are.
+    pub fn cancel_all(
+        &self,
+        slot: SlotId,
+        lcores: u128,
+        stopped: impl FnMut(TimerId, u64),
+    ) -> Result<()> {
+        self.end_all(slot, lcores, Fate::Idle, stopped)
+    }
+
+    /// Frees every timer armed in `slot`.
+    pub fn free_all(&self, slot: SlotId) -> Result<()> {
+        self.end_all(slot, !0, Fate::Free, |_, _| {})
+    }
+
+    fn end_all(
+        &self,
+        slot: SlotId,
+        lcores: u128,
+        fate: Fate,
+        mut stopped: impl FnMut(TimerId, u64),
+    ) -> Result<()> {
+        self.await_slot(slot)?;
+        let chosen = |state: State| {
+            state.is_armed()
+                && is_within(state, Some(slot))
+                && lcores >> state.list().lcore() & 1 != 0
+        };
+        for (index, _) in self.segment.states().filter(|&(_, state)| chosen(state)) {
+            let (timer, _) = self.timer_at(index)?;
+            let found = loop {
+                let custody = match self.seize(timer, Patience::Full) {
+                    Ok(custody) if chosen(custody.state) => custody,
+                    Ok(_) | Err(Fault::StaleTimer) => break None,
+                    Err(fault) => return Err(fault),
+                };
+                let (state, arg) = (custody.state, timer.record.arg.get());
+                let (list, queue) = (custody.list.as_ref(), custody.queue.as_ref());
+                if let Some(found) = self.end_held(timer, state, fate, list, queue)? {
+                    break Some((found, self.segment.timer_id(index, state), arg));
+                }
+            };
+            if let Some((Found::Cancelled, id, arg)) = found {
+                stopped(id, arg);
+            }
+        }
+        Ok(())
+    }
+
+    /// A timer's state, as it was a moment ago.
+    #[inline]
+    pub fn state(&self, id: TimerId) -> Result<State> {
+        self.timer(id)?.state()
+    }
+
+    /// A timer's state, and the deadline of its latest arming or its next tick.
+    pub fn deadline(&self, id: TimerId) -> Result<(State, u64)> {
+        let timer = self.timer(id)?;
+        loop {
+            let custody = self.seize(timer, Patience::Full)?;
+            let deadline = timer.record.deadline.load();
+            if timer.record.state() == custody.state {
+                return Ok((custody.state, deadline));
+            }
+        }
+    }
+
+    /// When a poll of these lists will next have work.
+    pub fn next_deadline(&self, slot: SlotId, lcores: u128) -> Result<Option<u64>> {
+        self.await_slot(slot)?;
+        let mut next = None;
+        for lcore in Bits(lcores & self.segment.slot(slot).active()) {
+            let list = self.lock_list(slot.list(lcore), Patience::Full)?;
+            next = next.into_iter().chain(list.skiplist.front()?.map(|front| front.key)).min();
+        }
+        Ok(next)
+    }
+}
+
+#[inline(always)]
+fn is_within(state: State, slot: Option<SlotId>) -> bool {
+    !state.is_armed() || slot.is_none_or(|slot| slot.index() == state.list().slot())
+}

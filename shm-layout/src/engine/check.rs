@@ -1,0 +1,303 @@
+//! Verifying a live segment, and mending a damaged one.
+//!
+//! One lock is held at a time. Whatever looks wrong without its lock is looked at again with it,
+//! or read twice, so that work under way is never reported.
+
+use std::fmt;
+
+use super::locking::{Patience, QueueGuard};
+use super::{Engine, Timer};
+use crate::format::*;
+use crate::skiplist::{Flaw, Skiplist};
+use crate::sync::U32;
+use crate::{Fault, Host, Result};
+
+/// Checking stops after this many.
+const MAX_FINDINGS: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Tables,
+    Timer(u32),
+    List(ListId),
+    Queue(CallbackId),
+    Block(u32),
+    Node(u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Finding {
+    pub place: Place,
+    pub flaw: &'static str,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.place {
+            Place::Tables => write!(f, "tables"),
+            Place::Timer(index) => write!(f, "timer record {index}"),
+            Place::List(id) => write!(f, "list of slot {}, lcore {}", id.slot(), id.lcore()),
+            Place::Queue(id) => write!(f, "queue of callback ID {}", id.0),
+            Place::Block(id) => write!(f, "block {id}"),
+            Place::Node(id) => write!(f, "lane node {id}"),
+        }?;
+        write!(f, ": {}", self.flaw)
+    }
+}
+
+type Verdict = Result<Option<&'static str>>;
+
+impl<H: Host> Engine<'_, H> {
+    /// Every broken invariant, up to a hundred. Fails if a lock cannot be had.
+    pub fn check(&self) -> Result<Vec<Finding>> {
+        let segment = &self.segment;
+        let queues = (0..CALLBACKS as u16).map(CallbackId);
+        let places = [Place::Tables]
+            .into_iter()
+            .chain(ListId::all().filter(|&id| self.is_in_use(id)).map(Place::List))
+            .chain(queues.filter(|&id| self.queue_is_in_use(id)).map(Place::Queue))
+            .chain((0..segment.records.len() as u32).map(Place::Timer))
+            .chain((0..segment.blocks.len() as u32).map(Place::Block))
+            .chain((0..segment.nodes.len() as u32).map(Place::Node));
+        let findings = places.filter_map(|place| match self.examine(place) {
+            Ok(flaw) => flaw.map(|flaw| Ok(Finding { place, flaw })),
+            Err(Fault::Damaged(_)) => Some(Ok(Finding { place, flaw: "it cannot be rebuilt" })),
+            Err(fault) => Some(Err(fault)),
+        });
+        findings.take(MAX_FINDINGS).collect()
+    }
+
+    fn is_in_use(&self, id: ListId) -> bool {
+        let list = self.segment.list(id);
+        list.head.blocks.get() != 0 || list.head.len.get() != 0 || list.lock.holder().is_some()
+    }
+
+    fn queue_is_in_use(&self, id: CallbackId) -> bool {
+        let queue = &self.segment.callback(id).queue;
+        [&queue.first, &queue.last, &queue.len].iter().any(|word| word.get() != 0)
+            || queue.lock.holder().is_some()
+    }
+
+    #[inline(always)]
+    fn examine(&self, place: Place) -> Verdict {
+        let segment = &self.segment;
+        match place {
+            Place::Tables => self.examine_tables(),
+            Place::List(id) => self.examine_list(id),
+            Place::Queue(id) => Ok(self.examine_queue(&self.lock_queue(id, Patience::Full)?)),
+            Place::Timer(index) => self.examine_timer(index),
+            Place::Block(id) => {
+                let owner = &segment.blocks[id as usize].owner;
+                self.examine_pooled(owner, &segment.free_blocks, id, Skiplist::links_block)
+            }
+            Place::Node(id) => {
+                let owner = &segment.nodes[id as usize].owner;
+                self.examine_pooled(owner, &segment.free_nodes, id, Skiplist::links_node)
+            }
+        }
+    }
+
+    fn examine_tables(&self) -> Verdict {
+        let _registry = self.lock_registry(Patience::Full)?;
+        let tables = self.segment.tables;
+        let misnamed = |(index, slot): (usize, &Slot)| match slot.tenancy.get() {
+            (_, Status::Vacant) => index == 0,
+            (id, _) => SlotId(id).index() != index || !slot.tenancy.is_open_as(id),
+        };
+        Ok(if !(1..=CALLBACKS).contains(&(tables.header.callbacks.get() as usize)) {
+            Some("the count of callback IDs is out of range")
+        } else {
+            tables.slots.iter().enumerate().any(misnamed).then_some("a slot's entry is garbled")
+        })
+    }
+
+    fn examine_list(&self, id: ListId) -> Verdict {
+        let list = self.lock_list(id, Patience::Full)?;
+        if self.segment.tables.slots[id.slot()].active() >> id.lcore() & 1 == 0 {
+            return Ok(list.skiplist.is_started().then_some("its slot hides it from pollers"));
+        }
+        Ok(list.skiplist.verify(list.list.beacon.earliest()).err().map(|Flaw(flaw)| flaw))
+    }
+
+    fn examine_queue(&self, guard: &QueueGuard) -> Option<&'static str> {
+        let (mut previous, mut link, mut len) = (0, guard.queue.first.get(), 0);
+        // Each link is checked against the one before it, so a cycle ends the walk.
+        while let Some(index) = link.checked_sub(1) {
+            let Ok((timer, state)) = self.timer_at(index) else { return Some("a link is wild") };
+            let belongs = state.is(Phase::Queued) && state.callback() == guard.callback;
+            if !belongs || self.detail(timer).previous.get() != previous {
+                return Some("it links a timer that is elsewhere");
+            }
+            (previous, link, len) = (link, self.detail(timer).next.get(), len + 1);
+        }
+        let ends = (guard.queue.last.get(), guard.queue.len.get());
+        (ends != (previous, len)).then_some("its end or its length is noted wrongly")
+    }
+
+    #[inline(always)]
+    fn examine_timer(&self, index: u32) -> Verdict {
+        let (timer, state) = self.timer_at(index)?;
+        if state.is(Phase::Free) {
+            let hidden = self.segment.free_records.is_marked(index as usize);
+            return Ok((hidden && timer.record.state() == state).then_some("it is free but hidden"));
+        }
+        self.examine_used(timer, state)
+    }
+
+    fn examine_used(&self, timer: Timer, state: State) -> Verdict {
+        if !state.is_indexed() && !state.is(Phase::Queued) || !state.is_allocated() {
+            return Ok(self.untruth(timer, state).filter(|_| timer.record.state() == state));
+        }
+        let custody = match self.seize(timer, Patience::Full) {
+            Err(Fault::StaleTimer) => return Ok(None),
+            custody => custody?,
+        };
+        let unlisted = custody.list.as_ref().is_some_and(|list| !list.skiplist.holds(timer.index));
+        let unqueued = custody.queue.as_ref().is_some_and(|guard| {
+            let before = self.detail(timer).previous.get().checked_sub(1);
+            let link = before.map_or(Some(&guard.queue.first), |before| {
+                Some(&self.segment.details.get(before as usize)?.next)
+            });
+            link.is_none_or(|link| link.get() != timer.index + 1) || guard.queue.len.get() == 0
+        });
+        let untruth =
+            self.untruth(timer, custody.state).filter(|_| timer.record.state() == custody.state);
+        Ok(untruth.or((unlisted || unqueued).then_some("its list or queue has lost it")))
+    }
+
+    /// Why a record in `state` cannot be believed, whatever the indexes say.
+    fn untruth(&self, timer: Timer, state: State) -> Option<&'static str> {
+        let tables = self.segment.tables;
+        let vacant = |entry: usize| tables.processes[entry].holder().1 == Status::Vacant;
+        let owner = Holder(self.detail(timer).owner.get()).some();
+        let doomed = state.has(State::DOOMED);
+        match state.phase() {
+            Phase::Free => None,
+            Phase::Claimed => vacant(state.claimant()).then_some("nobody has claimed it"),
+            Phase::Invalid => Some("its state is garbled"),
+            phase if doomed && (phase != Phase::Running || state.is_indexed()) => {
+                Some("its state is garbled")
+            }
+            Phase::Posting | Phase::Running if vacant(timer.runner().entry()) => {
+                Some("nobody is delivering it")
+            }
+            _ if !doomed && owner.is_some_and(|o| vacant(o.entry())) => Some("its owner is gone"),
+            Phase::Idle => None,
+            _ if tables.slots[state.list().slot()].id().is_none() => Some("its slot is free"),
+            _ if self.check_callback(state.callback()).is_err() => {
+                Some("its callback ID is unknown")
+            }
+            _ if state.has(State::PERIODIC) && self.detail(timer).schedule().is_err() => {
+                Some("its period is zero")
+            }
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn examine_pooled<'e>(
+        &'e self,
+        owner: &U32,
+        map: &FreeMap,
+        id: u32,
+        links: fn(Skiplist<'e>, u32) -> bool,
+    ) -> Verdict {
+        let tag = owner.load();
+        if tag == 0 {
+            // Between the two reads it may have been taken, and even given back.
+            let hidden = (0..3).all(|_| map.is_marked(id as usize) && owner.load() == 0);
+            return Ok(hidden.then_some("it is free but hidden"));
+        }
+        if tag as usize > LISTS {
+            return Ok(Some("its owner is no list"));
+        }
+        let list = self.lock_list(ListId::new(tag as usize - 1), Patience::Full)?;
+        Ok((owner.get() == tag && !links(list.skiplist, id)).then_some("its list has lost it"))
+    }
+
+    /// Frees the records that cannot be believed, and rebuilds every index that may be affected
+    /// from the rest. Returns how many records it freed.
+    pub fn repair(&self) -> Result<usize> {
+        self.mend_tables()?;
+        self.mend_pool(self.segment.blocks.iter().map(|b| &b.owner), &self.segment.free_blocks);
+        self.mend_pool(self.segment.nodes.iter().map(|n| &n.owner), &self.segment.free_nodes);
+        let (mut lists, mut queues) = (vec![false; LISTS], vec![false; CALLBACKS]);
+        let mut discarded = 0;
+        for (index, state) in self.segment.states() {
+            lists[state.list().index()] |= state.is_indexed();
+            queues[state.callback().index()] |= state.is(Phase::Queued);
+            discarded += usize::from(self.mend_record(index)?);
+        }
+        let tags = self.segment.blocks.iter().map(|block| block.owner.get());
+        for tag in tags.chain(self.segment.nodes.iter().map(|node| node.owner.get())) {
+            lists[ListId::new(tag.wrapping_sub(1) as usize).index()] |= tag != 0;
+        }
+        for id in ListId::all().filter(|&id| lists[id.index()] || self.is_in_use(id)) {
+            let guard = self.lock_list(id, Patience::Full)?;
+            // With no holder dead, an intent can only be damage.
+            guard.list.intent.timer.set(0);
+            self.repair_list(id)?;
+        }
+        for id in (0..CALLBACKS as u16).map(CallbackId) {
+            if queues[id.index()] || self.queue_is_in_use(id) {
+                let _guard = self.lock_queue(id, Patience::Full)?;
+                self.rebuild_queue(id)?;
+            }
+        }
+        Ok(discarded)
+    }
+
+    fn mend_tables(&self) -> Result<()> {
+        let _registry = self.lock_registry(Patience::Full)?;
+        let tables = self.segment.tables;
+        tables.header.callbacks.set(tables.header.callbacks.get().clamp(1, CALLBACKS as u32));
+        for (index, slot) in tables.slots.iter().enumerate() {
+            let (id, status) = slot.tenancy.get();
+            if status != Status::Vacant || index == 0 {
+                let id = SlotId::new(index, SlotId(id).kind(), SlotId(id).generation());
+                slot.tenancy.set(id.0, Status::Open);
+            }
+        }
+        Ok(())
+    }
+
+    fn mend_pool<'o>(&self, owners: impl Iterator<Item = &'o U32>, map: &FreeMap) {
+        for (id, owner) in owners.enumerate() {
+            if owner.get() as usize > LISTS {
+                owner.set(0);
+            }
+            if owner.get() == 0 {
+                map.unmark(id);
+            }
+        }
+    }
+
+    /// Returns whether the record had to be freed.
+    fn mend_record(&self, index: u32) -> Result<bool> {
+        let (timer, state) = self.timer_at(index)?;
+        let map = &self.segment.free_records;
+        if self.untruth(timer, state).is_some() {
+            // Under its list's lock, an arm that is only half written cannot look like damage.
+            let _list = state
+                .is_indexed()
+                .then(|| self.lock_list(state.list(), Patience::Full))
+                .transpose()?;
+            let freed = self.freed(state);
+            if timer.record.state() == state
+                && self.untruth(timer, state).is_some()
+                && timer.record.advance(state, freed)
+            {
+                self.release(timer, freed);
+                return Ok(true);
+            }
+        }
+        if state.is_allocated() {
+            map.mark(index as usize);
+        }
+        // Read again: it may have been released just before the mark.
+        if !timer.record.state().is_allocated() {
+            map.unmark(index as usize);
+        }
+        Ok(false)
+    }
+}

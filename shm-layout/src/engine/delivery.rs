@@ -1,0 +1,161 @@
+//! An expiry in the hands of the application, from a poll or from a queue.
+
+use super::locking::Patience;
+use super::poll::Taken;
+use super::{Engine, Timer};
+use crate::format::{CallbackId, Lateness, Phase, Runner, Segment, State, TimerId};
+use crate::{Host, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Expiry {
+    pub timer: TimerId,
+    pub callback: CallbackId,
+    pub lcore: u8,
+    pub periodic: bool,
+    pub redelivered: bool,
+    pub arg: u64,
+    /// Of the first tick that it stands for.
+    pub deadline: u64,
+    /// How many later ticks it also stands for.
+    pub missed: u64,
+}
+
+/// Dropping it ends the delivery. Until then the timer is `Running`, and a death of this process
+/// has it delivered again. It must be dropped on the thread that took it.
+pub struct Delivery<'e, 'a, H: Host> {
+    engine: &'e Engine<'a, H>,
+    timer: Timer<'a>,
+    runner: Runner,
+    expiry: Expiry,
+    /// A periodic timer's next deadline.
+    next: u64,
+    /// Whether that is due already, and goes straight back into the queue.
+    requeue: bool,
+}
+
+impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
+    #[inline(always)]
+    pub(super) fn new(engine: &'e Engine<'a, H>, taken: Taken<'a>, now: u64) -> Result<Self> {
+        let Taken { timer, state, deadline } = taken;
+        let periodic = state.has(State::PERIODIC);
+        let (missed, next) =
+            if periodic { engine.detail(timer).schedule()?.advance(deadline, now) } else { (0, 0) };
+        let expiry = Expiry {
+            timer: engine.segment.timer_id(timer.index, state),
+            callback: state.callback(),
+            lcore: state.list().lcore() as u8,
+            periodic,
+            redelivered: state.has(State::REDELIVERED),
+            arg: timer.record.arg.get(),
+            deadline,
+            missed,
+        };
+        Ok(Self { engine, timer, runner: timer.runner(), expiry, next, requeue: false })
+    }
+
+    /// Marks it as taken from a queue at `now`.
+    pub(super) fn queued(mut self, now: u64) -> Self {
+        self.requeue = self.expiry.periodic && self.next <= now;
+        self
+    }
+
+    #[inline(always)]
+    pub fn expiry(&self) -> &Expiry {
+        &self.expiry
+    }
+
+    /// The timer's state, unless this thread has since reset, stopped or freed it.
+    #[inline(always)]
+    fn still_running(&self) -> Option<State> {
+        let state = self.timer.record.state();
+        let same = state.is(Phase::Running) && state.generation() == self.timer.generation;
+        (same && self.timer.runner() == self.runner).then_some(state)
+    }
+
+    /// Returns false if somebody has freed the timer meanwhile.
+    #[inline(never)]
+    fn finish_specially(&self, state: State) -> bool {
+        let (engine, record) = (self.engine, self.timer.record);
+        if !state.has(State::PERIODIC) {
+            let freed = engine.freed(state);
+            return record.advance(state, freed) && {
+                engine.release(self.timer, freed);
+                true
+            };
+        }
+        // Commit. A death after it delivers the next tick on time, with a needless mark.
+        record.deadline.store(self.next);
+        let phase = if self.requeue { Phase::Posting } else { Phase::Pending };
+        let next = state.without(State::REDELIVERED).with_phase(phase);
+        let done = record.advance(state, next);
+        if done && self.requeue && engine.post(self.timer, next, Patience::Full).is_err() {
+            // Its list still has it, and posts it at the next tick.
+            let _ = record.advance(next, next.with_phase(Phase::Pending));
+        }
+        done
+    }
+}
+
+impl<H: Host> Drop for Delivery<'_, '_, H> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        while let Some(state) = self.still_running() {
+            let done = if state.has(State::PERIODIC | State::FREE_ON_DELIVERY | State::DOOMED) {
+                self.finish_specially(state)
+            } else {
+                // Commit. A death before it has the expiry delivered again.
+                self.timer.record.advance(state, state.bare(Phase::Idle))
+            };
+            if done {
+                break;
+            }
+        }
+    }
+}
+
+/// Counts deliveries by callback ID. Every lcore shares those counters, so a run of expiries
+/// with the same callback ID and bucket is added at once.
+pub(super) struct Gauge<'s> {
+    segment: &'s Segment<'s>,
+    run: (CallbackId, usize),
+    count: u64,
+    late: u64,
+}
+
+impl<'s> Gauge<'s> {
+    #[inline(always)]
+    pub fn new(segment: &'s Segment<'s>) -> Self {
+        Self { segment, run: (CallbackId::DEFAULT, 0), count: 0, late: 0 }
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, expiry: &Expiry, now: u64) {
+        let late = now.saturating_sub(expiry.deadline);
+        let run = (expiry.callback, Lateness::bucket(late));
+        if run != self.run {
+            self.flush();
+            self.run = run;
+        }
+        self.count += 1;
+        self.late = self.late.wrapping_add(late);
+        if expiry.missed != 0 {
+            self.segment.callback(expiry.callback).missed.fetch_add(expiry.missed);
+        }
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        if self.count != 0 {
+            let lateness = &self.segment.callback(self.run.0).lateness;
+            lateness.buckets[self.run.1].fetch_add(std::mem::take(&mut self.count));
+            lateness.sum.fetch_add(std::mem::take(&mut self.late));
+        }
+    }
+}
+
+impl Drop for Gauge<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.flush();
+    }
+}

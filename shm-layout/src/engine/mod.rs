@@ -1,0 +1,105 @@
+//! One process's operations on a segment.
+//!
+//! A timer's way runs through `pool.rs`, `arm.rs`, `poll.rs`, in a served slot `queue.rs`, and
+//! `delivery.rs`; `cancel.rs` ends it early. `locking.rs` and `reclaim.rs` deal with the dead.
+//!
+//! No thread waits for a lock while it holds a list's or a queue's. It tries the second lock,
+//! and on failure lets go of the first, so a paused process delays only what it has locked.
+
+mod arm;
+mod cancel;
+mod check;
+mod courier;
+mod delivery;
+mod event;
+mod locking;
+mod poll;
+mod pool;
+mod processes;
+mod queue;
+mod reclaim;
+mod registry;
+mod sleep;
+
+pub use arm::Arming;
+pub use cancel::Found;
+pub use check::{Finding, Place};
+pub use courier::Courier;
+pub use delivery::{Delivery, Expiry};
+pub use event::{Burst, EventCell, EventPhase, EventRefusal};
+pub use poll::{Limits, Polled};
+pub use registry::AdapterSettings;
+
+use crate::format::{Detail, Holder, Record, Runner, Segment, State, TimerId};
+use crate::{Damage, Fault, Host, Result};
+
+pub struct Engine<'a, H> {
+    segment: Segment<'a>,
+    host: H,
+    me: Holder,
+}
+
+impl<'a, H: Host> Engine<'a, H> {
+    #[inline(always)]
+    pub fn segment(&self) -> &Segment<'a> {
+        &self.segment
+    }
+
+    #[inline(always)]
+    pub fn host(&self) -> &H {
+        &self.host
+    }
+
+    #[inline(always)]
+    pub fn me(&self) -> Holder {
+        self.me
+    }
+
+    #[inline(always)]
+    fn runner(&self) -> Runner {
+        Runner::new(self.me, self.host.thread())
+    }
+
+    /// The record that `id` would name. [`Timer::state`] says whether it still does.
+    #[inline(always)]
+    fn timer(&self, id: TimerId) -> Result<Timer<'a>> {
+        let index = id.0 as u32;
+        let record = self.segment.records.get(index as usize).ok_or(Fault::StaleTimer)?;
+        let generation = ((id.0 >> 32) as u32).wrapping_sub(self.segment.salt);
+        Ok(Timer { record, index, generation })
+    }
+
+    /// A record that an index in the segment names, and its state.
+    #[inline(always)]
+    fn timer_at(&self, index: u32) -> Result<(Timer<'a>, State)> {
+        let record = self.segment.records.get(index as usize).ok_or(Damage::Record)?;
+        let state = record.state();
+        Ok((Timer { record, index, generation: state.generation() }, state))
+    }
+
+    #[inline(always)]
+    fn detail(&self, timer: Timer) -> &'a Detail {
+        &self.segment.details[timer.index as usize]
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Timer<'a> {
+    record: &'a Record,
+    index: u32,
+    generation: u32,
+}
+
+impl Timer<'_> {
+    #[inline(always)]
+    fn state(self) -> Result<State> {
+        let state = self.record.state();
+        let current = state.generation() == self.generation && state.is_allocated();
+        if current { Ok(state) } else { Err(Fault::StaleTimer) }
+    }
+
+    #[inline(always)]
+    fn runner(self) -> Runner {
+        Runner(self.record.stamp.load())
+    }
+}

@@ -1,0 +1,288 @@
+//! The one expiry path: merging lists by deadline, and taking what is due from them.
+//!
+//! A poll takes a list's lock once for each timer and lets go before the callback, so a timer is
+//! cancellable until the moment it is handed over. A timer armed after the poll began is set aside
+//! for the next one, which keeps the order and lets the poll end.
+
+use super::delivery::{Delivery, Gauge};
+use super::locking::{ListGuard, Patience};
+use super::{Engine, Expiry, Timer};
+use crate::format::{LATEST, LATEST_NOW, LCORES, Lateness, NEVER, Phase, SlotId, State};
+use crate::skiplist::Front;
+use crate::sync::Bits;
+use crate::{Damage, Fault, Host, Result};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Timers due after this stay.
+    pub now: u64,
+    /// The most timers to take.
+    pub count: usize,
+    /// Whether to wait for a list that is locked, rather than pass it by.
+    pub patient: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Polled {
+    pub fired: usize,
+    /// The lcores whose lists were damaged, or locked by a process that was not running.
+    pub passed: u128,
+    pub damage: Option<Damage>,
+}
+
+/// A due timer that a poll has taken from its list.
+#[derive(Clone, Copy)]
+pub(super) struct Taken<'a> {
+    pub timer: Timer<'a>,
+    pub state: State,
+    pub deadline: u64,
+}
+
+enum Step<'a> {
+    Took(Taken<'a>),
+    /// The front entry was filed elsewhere.
+    Moved,
+    /// The front entry has this key, which is too late.
+    Later(u64),
+}
+
+pub(super) struct Poll<'e, 'a, H: Host> {
+    engine: &'e Engine<'a, H>,
+    slot: SlotId,
+    now: u64,
+    patience: Patience,
+    /// The phase in which timers are taken.
+    phase: Phase,
+    /// The lcores whose lists may still have something due, and their earliest keys.
+    due: u128,
+    keys: [u64; LCORES],
+    /// Each list's epoch when this poll began.
+    epochs: [u32; LCORES],
+    /// The list being drained, and the key at which another's turn comes.
+    turn: Option<(usize, u64)>,
+    /// The deadline of the timer taken last.
+    latest: u64,
+    aside: Vec<Timer<'a>>,
+    left: usize,
+    pub polled: Polled,
+}
+
+impl<'a, H: Host> Engine<'a, H> {
+    /// No timer on these lists is due before this. It takes no lock and writes nothing.
+    #[inline(always)]
+    pub fn earliest(&self, slot: SlotId, lcores: u128) -> u64 {
+        let earliest = |lcore| self.segment.list(slot.list(lcore)).beacon.earliest();
+        Bits(lcores & self.segment.slot(slot).active()).map(earliest).fold(NEVER, u64::min)
+    }
+
+    /// Calls `deliver`, under no lock, for what is due on the given lists, in order.
+    pub fn poll(
+        &self,
+        slot: SlotId,
+        lcores: u128,
+        limits: Limits,
+        mut deliver: impl FnMut(&Expiry),
+    ) -> Result<Polled> {
+        let mut poll = Poll::new(self, slot, limits, Phase::Running);
+        poll.begin(lcores)?;
+        let mut gauge = Gauge::new(self.segment());
+        while let Some(taken) = poll.next()? {
+            let delivery = Delivery::new(self, taken, poll.now)?;
+            gauge.note(delivery.expiry(), poll.now);
+            deliver(delivery.expiry());
+        }
+        Ok(poll.polled)
+    }
+}
+
+impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
+    #[inline(always)]
+    pub(super) fn new(
+        engine: &'e Engine<'a, H>,
+        slot: SlotId,
+        limits: Limits,
+        phase: Phase,
+    ) -> Self {
+        Self {
+            engine,
+            slot,
+            now: limits.now.min(LATEST_NOW),
+            patience: if limits.patient { Patience::Full } else { Patience::Poller },
+            phase,
+            due: 0,
+            keys: [0; LCORES],
+            epochs: [0; LCORES],
+            turn: None,
+            latest: 0,
+            aside: Vec::new(),
+            left: limits.count,
+            polled: Polled::default(),
+        }
+    }
+
+    pub(super) fn begin(&mut self, lcores: u128) -> Result<()> {
+        let segment = self.engine.segment();
+        self.engine.check_slot(self.slot)?;
+        for lcore in Bits(lcores & segment.slot(self.slot).active()) {
+            let beacon = &segment.list(self.slot.list(lcore)).beacon;
+            self.keys[lcore] = beacon.earliest();
+            if self.keys[lcore] <= self.now {
+                self.due |= 1 << lcore;
+                beacon.epoch.fetch_add(1);
+                self.epochs[lcore] = beacon.epoch.get() as u32;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the earliest due timer. No lock is held on return.
+    #[inline(always)]
+    pub(super) fn next(&mut self) -> Result<Option<Taken<'a>>> {
+        while self.left > 0 {
+            let Some((lcore, until)) = self.turn.or_else(|| self.next_turn()) else { break };
+            let key = match self.step(lcore, until) {
+                Ok(Step::Took(taken)) => {
+                    self.left -= 1;
+                    self.polled.fired += 1;
+                    return Ok(Some(taken));
+                }
+                Ok(Step::Moved) => continue,
+                Ok(Step::Later(key)) => key,
+                Err(Fault::Locked(_)) if self.patience == Patience::Poller => {
+                    self.polled.passed |= 1 << lcore;
+                    NEVER
+                }
+                Err(Fault::Damaged(damage)) => {
+                    self.polled.passed |= 1 << lcore;
+                    self.polled.damage = Some(damage);
+                    NEVER
+                }
+                Err(fault) => return Err(fault),
+            };
+            (self.keys[lcore], self.turn) = (key, None);
+            self.due &= !(u128::from(key > self.now) << lcore);
+        }
+        Ok(None)
+    }
+
+    fn next_turn(&mut self) -> Option<(usize, u64)> {
+        let first = Bits(self.due).min_by_key(|&lcore| self.keys[lcore])?;
+        let others = Bits(self.due & !(1 << first)).map(|lcore| self.keys[lcore]);
+        self.turn = Some((first, others.fold(self.now, u64::min)));
+        self.turn
+    }
+
+    #[inline(always)]
+    fn step(&mut self, lcore: usize, until: u64) -> Result<Step<'a>> {
+        let list = self.engine.lock_list(self.slot.list(lcore), self.patience)?;
+        self.engine.check_slot(self.slot)?;
+        let front = match list.skiplist.front()? {
+            Some(front) if front.key <= until => front,
+            front => {
+                let key = front.map_or(NEVER, |front| front.key);
+                list.list.beacon.set_earliest(key);
+                return Ok(Step::Later(key));
+            }
+        };
+        let (timer, state) = self.engine.timer_at(front.timer)?;
+        let deadline = timer.record.deadline.get();
+        // Armed in an epoch from this poll's first to the present one?
+        let age = |epoch: u32| epoch.wrapping_sub(self.epochs[lcore]);
+        let too_new = age(timer.record.stamp.get()) <= age(list.list.beacon.epoch.get() as u32);
+        if !state.is_pending_on(list.id)
+            || too_new
+            || !(self.latest..=front.key).contains(&deadline)
+        {
+            return self.postpone(&list, front, timer, state).map(|()| Step::Moved);
+        }
+
+        let taken = Taken { timer, state: state.with_phase(self.phase), deadline };
+        let next_key =
+            if state.has(State::PERIODIC) { Some(self.next_key(&list, taken)?) } else { None };
+        timer.record.stamp.set(self.engine.runner().0);
+        // Commit. A death after it leaves the timer in our name, and the reclaimer puts it back.
+        timer.record.commit(taken.state);
+        list.skiplist.remove(front.entry)?;
+        if let Some(key) = next_key {
+            list.skiplist.insert(key, timer.index)?;
+        }
+        let (lateness, late) = (&list.list.lateness, self.now - deadline);
+        lateness.buckets[Lateness::bucket(late)].add(1);
+        lateness.sum.add(late);
+        self.latest = deadline;
+        Ok(Step::Took(taken))
+    }
+
+    /// Where a periodic timer waits during its delivery.
+    #[inline(never)]
+    fn next_key(&self, list: &ListGuard, taken: Taken) -> Result<u64> {
+        let schedule = self.engine.detail(taken.timer).schedule()?;
+        let (missed, next) = schedule.advance(taken.deadline, self.now);
+        list.list.intent.missed.add(missed);
+        // A subscriber does its own catching up, so the service core need not look back.
+        let posted = self.phase == Phase::Posting;
+        Ok(if posted { schedule.tick_after(taken.deadline, self.now) } else { next })
+    }
+
+    /// Files a front entry that cannot be taken now under a later key.
+    #[cold]
+    #[inline(never)]
+    fn postpone(
+        &mut self,
+        list: &ListGuard,
+        front: Front,
+        timer: Timer<'a>,
+        state: State,
+    ) -> Result<()> {
+        if !state.is_indexed() || state.list() != list.id {
+            return Err(Damage::Block.into());
+        }
+        let deadline = timer.record.deadline.get();
+        let key = if !state.is(Phase::Pending) {
+            // Its last tick is still on its way; this one will count as missed.
+            self.engine.detail(timer).schedule()?.tick_after(deadline, self.now)
+        } else if deadline > front.key {
+            deadline.min(LATEST)
+        } else {
+            self.aside.push(timer);
+            self.now + 1
+        };
+        list.skiplist.remove(front.entry)?;
+        list.skiplist.insert(key, timer.index)
+    }
+
+    /// Files a timer that was set aside under its deadline again. If this fails or the process
+    /// dies first, the timer is due a nanosecond after this poll anyway.
+    fn restore(&self, timer: Timer) -> Result<()> {
+        let custody = self.engine.seize(timer, self.patience)?;
+        match &custody.list {
+            Some(list) if custody.state.is(Phase::Pending) => list.refile(timer),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl ListGuard<'_> {
+    /// Moves an indexed timer's entry to its deadline.
+    pub(super) fn refile(&self, timer: Timer) -> Result<()> {
+        self.skiplist.remove(timer.record.entry.get())?;
+        self.file(timer)
+    }
+
+    /// Gives a timer an entry at its deadline.
+    pub(super) fn file(&self, timer: Timer) -> Result<()> {
+        let (beacon, key) = (&self.list.beacon, timer.record.deadline.get().min(LATEST));
+        beacon.set_earliest(beacon.earliest().min(key));
+        self.skiplist.insert(key, timer.index)
+    }
+}
+
+impl<H: Host> Drop for Poll<'_, '_, H> {
+    fn drop(&mut self) {
+        for &timer in &self.aside {
+            if let Err(Fault::Locked(_)) = self.restore(timer) {
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The tables of slots and callback IDs. One lock guards changes to both; look-ups take none.
+
+use super::Engine;
+use super::locking::{Held, Patience};
+use crate::format::{CALLBACKS, CallbackId, LCORES, Slot, SlotId, SlotKind, Status};
+use crate::{Fault, Host, Result};
+
+/// What an event adapter keeps in its slot. `ticks` is zero for any other slot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AdapterSettings {
+    pub tick: u64,
+    pub ticks: u64,
+    pub capacity: u32,
+    pub periodic: bool,
+    pub created: u64,
+}
+
+impl Slot {
+    pub fn adapter(&self) -> Option<AdapterSettings> {
+        let settings = AdapterSettings {
+            tick: self.adapter_tick.get(),
+            ticks: self.adapter_ticks.get(),
+            capacity: self.adapter_capacity.get(),
+            periodic: self.adapter_periodic.get() != 0,
+            created: self.adapter_created.get(),
+        };
+        (settings.ticks != 0 && settings.tick != 0).then_some(settings)
+    }
+}
+
+impl<H: Host> Engine<'_, H> {
+    pub(super) fn lock_registry(&self, patience: Patience) -> Result<Held<'_>> {
+        self.lock(&self.segment.tables.registry, patience, || {
+            self.reopen_slots();
+            Ok(())
+        })
+    }
+
+    /// Undoes a `free_slot` that was cut short. The caller holds the registry's lock.
+    pub(super) fn reopen_slots(&self) {
+        for slot in self.segment.tables.slots.iter() {
+            if let (id, Status::Closing) = slot.tenancy.get() {
+                slot.tenancy.set(id, Status::Open);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn check_callback(&self, callback: CallbackId) -> Result<()> {
+        let known = u32::from(callback.0) < self.segment.tables.header.callbacks.load();
+        if known { Ok(()) } else { Err(Fault::UnknownCallback) }
+    }
+
+    pub fn find_callback(&self, name: &str) -> Option<CallbackId> {
+        let tables = self.segment.tables;
+        let mut registered = tables.callbacks.iter().take(tables.header.callbacks.load() as usize);
+        registered.position(|callback| callback.name.is(name)).map(|id| CallbackId(id as u16))
+    }
+
+    /// The callback ID of this name, made if there is none.
+    pub fn register_callback(&self, name: &str) -> Result<CallbackId> {
+        if let Some(known) = self.find_callback(name) {
+            return Ok(known);
+        }
+        let _registry = self.lock_registry(Patience::Full)?;
+        self.find_callback(name).map(Ok).unwrap_or_else(|| {
+            let count = &self.segment.tables.header.callbacks;
+            let id = count.get();
+            if id as usize >= CALLBACKS {
+                return Err(Fault::CallbacksFull);
+            }
+            self.segment.tables.callbacks[id as usize].name.set(name);
+            // Commit. A death before it leaves a name that the next registration overwrites.
+            count.store(id + 1);
+            Ok(CallbackId(id as u16))
+        })
+    }
+
+    /// Whether `slot` is allocated, even if somebody is trying to free it.
+    #[inline(always)]
+    pub fn check_slot(&self, slot: SlotId) -> Result<()> {
+        let entry = self.segment.slot(slot);
+        let live = entry.tenancy.is_open_as(slot.0) || entry.id() == Some(slot);
+        if live { Ok(()) } else { Err(Fault::StaleSlot) }
+    }
+
+    /// Waits out an attempt to free `slot`, and says whether the slot is still there.
+    pub(super) fn await_slot(&self, slot: SlotId) -> Result<()> {
+        let tenancy = &self.segment.slot(slot).tenancy;
+        if tenancy.is_open_as(slot.0) {
+            return Ok(());
+        }
+        self.check_slot(slot)?;
+        let _registry = self.lock_registry(Patience::Full)?;
+        if tenancy.is_open_as(slot.0) { Ok(()) } else { Err(Fault::StaleSlot) }
+    }
+
+    pub fn find_slot(&self, name: &str) -> Option<SlotId> {
+        let named =
+            |slot: &Slot| slot.id().filter(|&id| slot.name.is(name) && slot.id() == Some(id));
+        self.segment.tables.slots[1..].iter().find_map(named)
+    }
+
+    /// Allocates the lowest free slot. An empty name is nobody's. An adapter starts stopped.
+    pub fn allocate_slot(
+        &self,
+        name: &str,
+        kind: SlotKind,
+        adapter: AdapterSettings,
+    ) -> Result<SlotId> {
+        let _registry = self.lock_registry(Patience::Full)?;
+        if !name.is_empty() && self.find_slot(name).is_some() {
+            return Err(Fault::NameTaken);
+        }
+        let mut slots = self.segment.tables.slots.iter().enumerate();
+        let (index, slot) = slots.find(|(_, slot)| slot.id().is_none()).ok_or(Fault::SlotsFull)?;
+        let generation = match slot.tenancy.get().0 {
+            0 => self.segment.salt,
+            previous => SlotId(previous).generation() + 1,
+        };
+        let id = SlotId::new(index, kind, generation);
+        slot.name.set(name);
+        slot.adapter_tick.set(adapter.tick);
+        slot.adapter_ticks.set(adapter.ticks);
+        slot.adapter_capacity.set(adapter.capacity);
+        slot.adapter_periodic.set(adapter.periodic.into());
+        slot.adapter_created.set(adapter.created);
+        slot.stopped.set(slot.adapter().is_some().into());
+        self.reset_counters(id);
+        // Commit. A death before it leaves the slot vacant.
+        slot.tenancy.set(id.0, Status::Open);
+        self.ring(id, !0);
+        Ok(id)
+    }
+
+    fn reset_counters(&self, id: SlotId) {
+        let slot = self.segment.slot(id);
+        slot.retries.set(0);
+        for lcore in (0..LCORES).filter(|lcore| slot.active() >> lcore & 1 != 0) {
+            let list = self.segment.list(id.list(lcore));
+            let counts = [&list.intent.armed, &list.intent.cancelled, &list.intent.missed];
+            let lateness = list.lateness.buckets.iter().chain([&list.lateness.sum]);
+            counts.into_iter().chain(lateness).for_each(|counter| counter.set(0));
+        }
+    }
+
+    /// Frees a slot other than slot 0, unless a timer is armed in it.
+    pub fn free_slot(&self, id: SlotId) -> Result<()> {
+        let _registry = self.lock_registry(Patience::Full)?;
+        let tenancy = &self.segment.slot(id).tenancy;
+        if !tenancy.close(id.0) {
+            return Err(Fault::StaleSlot);
+        }
+        // An arm checks the slot under its list's lock. Once each lock has been ours, every arm
+        // has either committed or will find the slot closing.
+        let settled =
+            (0..LCORES).try_for_each(|l| self.lock_list(id.list(l), Patience::Full).map(drop));
+        let outcome = settled.and_then(|()| {
+            let states = self.segment.states();
+            match states.filter(|(_, s)| s.is_armed() && s.list().slot() == id.index()).count() {
+                0 => Ok(()),
+                timers => Err(Fault::SlotInUse(timers as u32)),
+            }
+        });
+        // Commit. After a death before it, the registry's repair opens the slot again.
+        tenancy.set(id.0, if outcome.is_ok() { Status::Vacant } else { Status::Open });
+        self.ring(id, !0);
+        outcome
+    }
+
+    /// Tells the service cores to leave a slot alone, or to serve it again.
+    pub fn set_stopped(&self, id: SlotId, stopped: bool) -> Result<()> {
+        let _registry = self.lock_registry(Patience::Full)?;
+        self.check_slot(id)?;
+        self.segment.slot(id).stopped.store(stopped.into());
+        self.ring(id, !0);
+        Ok(())
+    }
+}

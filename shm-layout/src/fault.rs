@@ -1,0 +1,67 @@
+//! Why an operation was refused. Small and `Copy`, so that no hot path allocates to fail.
+
+use std::fmt;
+
+use crate::format::Holder;
+
+pub type Result<T, E = Fault> = std::result::Result<T, E>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The id names no timer: it was freed, or comes from another segment.
+    StaleTimer,
+    /// The id names no slot: it was freed, or comes from another segment.
+    StaleSlot,
+    UnknownCallback,
+    /// Another thread, of this process, is delivering the timer.
+    Running(Holder),
+    /// This live process held a lock for as long as the caller would wait.
+    Locked(Holder),
+    /// This process has the lcore or the subscription.
+    Taken(Holder),
+    /// The timer is armed in another slot than the one named.
+    WrongSlot,
+    TimersFull,
+    SlotsFull,
+    CallbacksFull,
+    ProcessesFull,
+    NameTaken,
+    /// The slot holds this many timers.
+    SlotInUse(u32),
+    Damaged(Damage),
+}
+
+/// The part of a segment that contradicts the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Damage {
+    Record,
+    Block,
+    Lanes,
+    Pool,
+    Queue,
+}
+
+impl From<Damage> for Fault {
+    #[inline]
+    fn from(damage: Damage) -> Self {
+        Self::Damaged(damage)
+    }
+}
+
+impl Damage {
+    pub fn part(self) -> &'static str {
+        match self {
+            Self::Record => "a timer record",
+            Self::Block => "a skiplist block",
+            Self::Lanes => "a skiplist's express lanes",
+            Self::Pool => "the pool of skiplist blocks",
+            Self::Queue => "a queue",
+        }
+    }
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} is damaged", self.part())
+    }
+}

@@ -1,0 +1,67 @@
+//! The constants that every size follows from.
+//!
+//! | Per timer of capacity | Bytes |
+//! |---|---|
+//! | record and detail | 64 |
+//! | a share of a block, which holds at least `MIN_ENTRIES` | 56 |
+//! | a share of the lanes, whose nodes hold at least `MIN_CHILDREN` | 3 |
+//! | staging blocks and free maps | 2 |
+//!
+//! The fixed part is the tables, and one block and one node for each list: under 14 MiB.
+
+/// Loom explores every atomic that it sees made, so its tables are tiny.
+const fn table_size(entries: usize) -> usize {
+    if cfg!(loom) { 4 } else { entries }
+}
+
+pub const SLOTS: usize = table_size(64);
+pub const LCORES: usize = table_size(128);
+pub const LISTS: usize = SLOTS * LCORES;
+pub const CALLBACKS: usize = table_size(512);
+pub const PROCESSES: usize = table_size(256);
+pub const MAX_NAME: usize = 63;
+pub const MAX_TIMERS: u32 = 1 << 26;
+
+/// Entries in a block: one bit each in a word.
+pub const BLOCK_ENTRIES: usize = 64;
+/// A block between the first and the last is dissolved rather than hold fewer.
+pub const MIN_ENTRIES: usize = 14;
+/// Keys in a node of the express lanes: two cache lines.
+pub const FANOUT: usize = 16;
+/// A node below the root holds at least this many children.
+pub const MIN_CHILDREN: usize = 7;
+/// More lanes than `MAX_TIMERS` can need. It bounds every walk of a damaged list.
+pub const MAX_HEIGHT: u32 = 10;
+
+/// Stands for "no deadline". It sorts after every key.
+pub const NEVER: u64 = u64::MAX;
+/// Deadlines saturate here.
+pub const LATEST: u64 = NEVER - 1;
+/// Clocks saturate here, so a saturated deadline never comes.
+pub const LATEST_NOW: u64 = LATEST - 1;
+
+/// How many of each variable thing a segment has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    pub timers: usize,
+    pub blocks: usize,
+    pub nodes: usize,
+}
+
+impl Geometry {
+    /// Enough blocks and nodes for `timers` timers, however they are spread over the lists.
+    /// Returns `None` outside `1..=MAX_TIMERS`.
+    pub fn new(timers: u32) -> Option<Self> {
+        if !(1..=MAX_TIMERS).contains(&timers) {
+            return None;
+        }
+        let timers = timers as usize;
+        // Only a list of more than a thousand timers stages its arms.
+        let staging = timers / 1000;
+        // A merge may split a neighbour first, in every process at once.
+        let spare = if cfg!(loom) { 0 } else { PROCESSES };
+        let extra_blocks = timers / MIN_ENTRIES + staging + spare;
+        let extra_nodes = extra_blocks / (MIN_CHILDREN - 1) + spare;
+        Some(Self { timers, blocks: LISTS + extra_blocks, nodes: LISTS + extra_nodes })
+    }
+}

@@ -1,0 +1,78 @@
+//! The parts of a skiplist. All are guarded by the lock of the list that owns them.
+
+use super::{BLOCK_ENTRIES, FANOUT};
+use crate::sync::{Array, U8, U32, U64};
+
+/// A block's header. Headers have a dense array to themselves, so they stay in the cache.
+#[derive(Default)]
+#[repr(C, align(16))]
+pub struct Block {
+    /// Which of its entries are in use.
+    pub occupied: U64,
+    pub parent: U32,
+    /// The tag of its list, or zero. This, not the free map, says who has it.
+    pub owner: U32,
+}
+
+/// A timer's place in a block. The key is in halves so that an entry takes twelve bytes.
+#[derive(Default)]
+#[repr(C)]
+pub struct Entry {
+    low: U32,
+    high: U32,
+    pub timer: U32,
+}
+
+impl Entry {
+    /// When a poll should look at the timer. For a one-shot, that is its deadline.
+    #[inline(always)]
+    pub fn key(&self) -> u64 {
+        u64::from(self.high.get()) << 32 | u64::from(self.low.get())
+    }
+
+    #[inline(always)]
+    pub fn set(&self, key: u64, timer: u32) {
+        self.low.set(key as u32);
+        self.high.set((key >> 32) as u32);
+        self.timer.set(timer);
+    }
+}
+
+/// A node of an express lane. Its children are blocks in lane 1, and nodes above.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Node {
+    /// Where each child's range starts, ascending; `NEVER` past `len`.
+    pub keys: Array<U64, FANOUT>,
+    pub children: Array<U32, FANOUT>,
+    pub len: U32,
+    pub parent: U32,
+    /// As [`Block::owner`].
+    pub owner: U32,
+}
+
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Head {
+    /// Entries, staged ones included.
+    pub len: U32,
+    /// Blocks under the lanes. Zero until the list is first used; the rest means nothing till then.
+    pub blocks: U32,
+    pub root: U32,
+    pub height: U32,
+    pub first: U32,
+    pub last: U32,
+    /// The staging block + 1, or zero.
+    pub staging: U32,
+    /// How much of `order` has been consumed.
+    pub cursor: U32,
+    /// Where the second block's range starts, or `NEVER`.
+    pub first_end: U64,
+    /// Where the last block's range starts.
+    pub last_start: U64,
+    /// The positions in the first block for which `order` holds.
+    pub sorted: U64,
+    reserved: U64,
+    /// Positions in the first block, by ascending key.
+    pub order: Array<U8, BLOCK_ENTRIES>,
+}

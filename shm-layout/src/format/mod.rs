@@ -1,0 +1,27 @@
+//! What lies where in a segment.
+//!
+//! Every type here is `repr(C)`, is made of atomics alone, holds indexes rather than pointers,
+//! and is valid for any bit pattern. All zeroes is the empty state, so a fresh file needs only
+//! its [`Header`] written.
+
+mod free_map;
+mod geometry;
+mod ids;
+mod index;
+mod list;
+mod lock;
+mod record;
+mod segment;
+mod stats;
+mod tables;
+
+pub use free_map::FreeMap;
+pub use geometry::*;
+pub use ids::{CallbackId, Holder, ListId, Runner, SlotId, SlotKind, TimerId};
+pub use index::{Block, Entry, Head, Node};
+pub use list::{Beacon, Intent, List};
+pub use lock::Lock;
+pub use record::{Detail, Phase, Record, State};
+pub use segment::{FINGERPRINT, Segment, Storage};
+pub use stats::{LATENESS_BUCKETS, Lateness, Tally};
+pub use tables::*;

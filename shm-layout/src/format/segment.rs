@@ -1,0 +1,229 @@
+//! A segment as typed slices. This is the only place that turns memory into them.
+
+#![allow(unsafe_code)]
+
+use super::*;
+use crate::sync::{Array, U64};
+
+#[derive(Clone, Copy)]
+pub struct Segment<'a> {
+    pub tables: &'a Tables,
+    pub records: &'a [Record],
+    pub details: &'a [Detail],
+    pub blocks: &'a [Block],
+    pub entries: &'a [Array<Entry, BLOCK_ENTRIES>],
+    pub nodes: &'a [Node],
+    pub free_records: FreeMap<'a>,
+    pub free_blocks: FreeMap<'a>,
+    pub free_nodes: FreeMap<'a>,
+    /// A copy of the header's, which never changes.
+    pub salt: u32,
+}
+
+/// A type of this module's parent: atomics alone, so valid for any bits and safe to share.
+trait Shared: Default + 'static {}
+
+/// Hands out the arrays of a segment one after another.
+trait Source<'a> {
+    fn array<T: Shared>(&mut self, len: usize) -> &'a [T];
+}
+
+impl<'a> Segment<'a> {
+    /// The order of the arrays in a segment.
+    fn carve(geometry: Geometry, source: &mut impl Source<'a>) -> Self {
+        let Geometry { timers, blocks, nodes } = geometry;
+        let tables: &Tables = &source.array(1)[0];
+        Self {
+            tables,
+            records: source.array(timers),
+            details: source.array(timers),
+            blocks: source.array(blocks),
+            entries: source.array(blocks),
+            nodes: source.array(nodes),
+            free_records: FreeMap::new(timers, source.array(FreeMap::words(timers))),
+            free_blocks: FreeMap::new(blocks, source.array(FreeMap::words(blocks))),
+            free_nodes: FreeMap::new(nodes, source.array(FreeMap::words(nodes))),
+            salt: tables.header.salt.get(),
+        }
+    }
+
+    /// How many bytes a segment needs.
+    pub fn size(geometry: Geometry) -> usize {
+        let Geometry { timers, blocks, nodes } = geometry;
+        let free_maps = [timers, blocks, nodes].map(|items| span::<U64>(FreeMap::words(items)));
+        span::<Tables>(1)
+            + span::<Record>(timers)
+            + span::<Detail>(timers)
+            + span::<Block>(blocks)
+            + span::<Entry>(blocks * BLOCK_ENTRIES)
+            + span::<Node>(nodes)
+            + free_maps.iter().sum::<usize>()
+    }
+
+    /// Views `words` as a segment, if they are enough and start a cache line.
+    #[cfg(not(loom))]
+    pub fn view(words: &'a [U64], geometry: Geometry) -> Option<Self> {
+        let fits = size_of_val(words) >= Self::size(geometry)
+            && words.as_ptr().addr().is_multiple_of(LINE);
+        fits.then(|| Self::carve(geometry, &mut Mapped(words)))
+    }
+
+    /// The header at the start of `words`, if they are enough and start a cache line.
+    #[cfg(not(loom))]
+    pub fn header(words: &'a [U64]) -> Option<&'a Header> {
+        let fits =
+            size_of_val(words) >= size_of::<Header>() && words.as_ptr().addr().is_multiple_of(LINE);
+        fits.then(|| &Mapped(words).array(1)[0])
+    }
+
+    /// Turns zeroes into an empty segment, all but its ready mark.
+    pub fn lay_out(&mut self, boot_id: u128, salt: u32, plain: SlotKind) {
+        let Tables { header, slots, callbacks, .. } = self.tables;
+        self.salt = salt;
+        header.version.set(VERSION);
+        header.fingerprint.set(FINGERPRINT);
+        header.boot_id[0].set(boot_id as u64);
+        header.boot_id[1].set((boot_id >> 64) as u64);
+        header.capacity.set(self.records.len() as u32);
+        header.salt.set(salt);
+        slots[0].tenancy.set(SlotId::new(0, plain, salt).0, Status::Open);
+        callbacks[CallbackId::DEFAULT.index()].name.set("default");
+        header.callbacks.set(1);
+        header.magic.store(MAGIC);
+    }
+
+    #[inline(always)]
+    pub fn list(&self, list: ListId) -> &'a List {
+        &self.tables.lists[list.index()]
+    }
+
+    #[inline(always)]
+    pub fn slot(&self, slot: SlotId) -> &'a Slot {
+        &self.tables.slots[slot.index()]
+    }
+
+    #[inline(always)]
+    pub fn callback(&self, callback: CallbackId) -> &'a Callback {
+        &self.tables.callbacks[callback.index()]
+    }
+
+    #[inline(always)]
+    pub fn timer_id(&self, index: u32, state: State) -> TimerId {
+        TimerId(u64::from(state.generation().wrapping_add(self.salt)) << 32 | u64::from(index))
+    }
+
+    /// Every record's index and state.
+    pub fn states(&self) -> impl Iterator<Item = (u32, State)> + 'a {
+        (0..).zip(self.records.iter().map(Record::state))
+    }
+}
+
+const LINE: usize = 64;
+
+/// The bytes that an array takes, since each starts a cache line.
+const fn span<T>(len: usize) -> usize {
+    (size_of::<T>() * len).next_multiple_of(LINE)
+}
+
+/// The rest of a mapping. It starts a cache line.
+#[cfg(not(loom))]
+struct Mapped<'a>(&'a [U64]);
+
+#[cfg(not(loom))]
+impl<'a> Source<'a> for Mapped<'a> {
+    fn array<T: Shared>(&mut self, len: usize) -> &'a [T] {
+        const { assert!(align_of::<T>() <= LINE) };
+        let (words, rest) = self.0.split_at(span::<T>(len) / size_of::<U64>());
+        self.0 = rest;
+        // SAFETY: `words` covers `len` items and is aligned for them, and `T` is atomics alone.
+        unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), len) }
+    }
+}
+
+/// A segment on the heap, for tests that need no second process.
+pub struct Storage {
+    geometry: Geometry,
+    #[cfg(not(loom))]
+    words: Box<[U64]>,
+    #[cfg(loom)]
+    segment: Segment<'static>,
+}
+
+#[cfg(not(loom))]
+impl Storage {
+    pub fn zeroed(geometry: Geometry) -> Self {
+        let zeroes = vec![0_u64; (Segment::size(geometry) + LINE) / size_of::<u64>()];
+        // SAFETY: `U64` has the size and, on the 64-bit targets, the alignment of `u64`.
+        let words =
+            unsafe { Box::from_raw(Box::into_raw(zeroes.into_boxed_slice()) as *mut [U64]) };
+        Self { geometry, words }
+    }
+
+    pub fn words(&self) -> &[U64] {
+        let start = self.words.as_ptr().align_offset(LINE);
+        &self.words[start..][..Segment::size(self.geometry) / size_of::<U64>()]
+    }
+
+    pub fn segment(&self) -> Segment<'_> {
+        Segment::carve(self.geometry, &mut Mapped(self.words()))
+    }
+}
+
+/// Loom's atomics cannot be made from bytes, and its threads need `'static`.
+#[cfg(loom)]
+impl Storage {
+    pub fn zeroed(geometry: Geometry) -> Self {
+        struct Leaked;
+        impl Source<'static> for Leaked {
+            fn array<T: Shared>(&mut self, len: usize) -> &'static [T] {
+                std::iter::repeat_with(T::default).take(len).collect::<Vec<_>>().leak()
+            }
+        }
+        Self { geometry, segment: Segment::carve(geometry, &mut Leaked) }
+    }
+
+    pub fn segment(&self) -> Segment<'static> {
+        debug_assert_eq!(self.segment.records.len(), self.geometry.timers);
+        self.segment
+    }
+}
+
+/// Declares the types that a segment is made of, asserts their sizes, and folds those sizes and
+/// the offsets of the named fields into [`FINGERPRINT`].
+macro_rules! shared {
+    ($($name:ty: $size:literal { $($field:ident)* })*) => {
+        $(impl Shared for $name {})*
+        #[cfg(not(loom))]
+        const _: () = { $(assert!(size_of::<$name>() == $size);)* };
+        const SHAPE: &[usize] = &[$(size_of::<$name>(), $(std::mem::offset_of!($name, $field),)*)*];
+    };
+}
+
+shared! {
+    U64: 8 {}
+    Record: 32 { deadline arg entry stamp }
+    Detail: 32 { period policy owner previous next }
+    Block: 16 { occupied parent owner }
+    Array<Entry, BLOCK_ENTRIES>: 768 {}
+    Node: 256 { keys children len parent owner }
+    Head: 128 { len blocks root height first last staging cursor first_end last_start sorted order }
+    Intent: 64 { timer state deadline arg period policy armed cancelled missed }
+    Beacon: 64 { alarm epoch }
+    List: 512 { lock beacon intent head lateness }
+    Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries }
+    Process: 128 { tenancy pid name }
+    Slot: 256 { tenancy stopped adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
+    Queue: 128 { lock first last len waiters subscriber }
+    Callback: 448 { name queue lateness missed }
+    Tables: 5_522_112 { header registry lcores service_bell processes slots callbacks tallies lists }
+}
+
+/// Differs between builds that would disagree about where something lies (FNV-1a).
+pub const FINGERPRINT: u64 = {
+    let (mut hash, mut i) = (0xcbf2_9ce4_8422_2325_u64, 0);
+    while i < SHAPE.len() {
+        hash = (hash ^ SHAPE[i] as u64).wrapping_mul(0x100_0000_01b3);
+        i += 1;
+    }
+    hash
+};

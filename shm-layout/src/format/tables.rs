@@ -1,0 +1,227 @@
+//! The part of a segment whose size is fixed.
+
+use super::{
+    CALLBACKS, Holder, LCORES, LISTS, Lateness, List, Lock, MAX_NAME, PROCESSES, SLOTS, SlotId,
+    Tally,
+};
+use crate::sync::{Array, U8, U32, U64};
+
+pub const MAGIC: u64 = u64::from_le_bytes(*b"shmtimer");
+pub const VERSION: u32 = 1;
+
+#[derive(Default)]
+#[repr(C)]
+pub struct Tables {
+    pub header: Header,
+    /// Guards the allocation of slots and callback IDs.
+    pub registry: Lock,
+    /// The `Holder` of each lcore.
+    pub lcores: Array<U32, LCORES>,
+    /// Rung for every served slot.
+    pub service_bell: Bell,
+    pub processes: Array<Process, PROCESSES>,
+    pub slots: Array<Slot, SLOTS>,
+    pub callbacks: Array<Callback, CALLBACKS>,
+    pub tallies: Array<Array<Tally, CALLBACKS>, LCORES>,
+    pub lists: Array<List, LISTS>,
+}
+
+/// `magic`, `version` and `stage` keep their places in every format.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Header {
+    pub magic: U64,
+    pub version: U32,
+    /// One of the constants below.
+    pub stage: U32,
+    pub fingerprint: U64,
+    pub boot_id: Array<U64, 2>,
+    pub capacity: U32,
+    /// Random, and mixed into ids, so that one from another segment is stale.
+    pub salt: U32,
+    /// How many callback IDs are registered. They are never given back.
+    pub callbacks: U32,
+    /// The `Holder` that runs the service cores, or last did.
+    pub primary: U32,
+    /// Locks taken over from the dead.
+    pub recoveries: U64,
+}
+
+impl Header {
+    pub const LAYING_OUT: u32 = 0;
+    pub const READY: u32 = 1;
+    /// About to be removed, unless somebody turns out to be attached.
+    pub const CLOSING: u32 = 2;
+}
+
+/// A name of up to `MAX_NAME` bytes, written before the entry that has it is published.
+#[derive(Default)]
+#[repr(C)]
+pub struct Name {
+    len: U8,
+    bytes: Array<U8, MAX_NAME>,
+}
+
+impl Name {
+    fn bytes(&self) -> impl Iterator<Item = u8> {
+        self.bytes.iter().take(self.len.get().into()).map(U8::get)
+    }
+
+    pub fn is(&self, name: &str) -> bool {
+        self.bytes().eq(name.bytes())
+    }
+
+    pub fn get(&self) -> String {
+        String::from_utf8_lossy(&self.bytes().collect::<Vec<_>>()).into_owned()
+    }
+
+    pub fn set(&self, name: &str) {
+        self.bytes.iter().zip(name.bytes()).for_each(|(cell, byte)| cell.set(byte));
+        self.len.set(name.len().min(MAX_NAME) as u8);
+    }
+}
+
+/// The stage of a process entry or a slot, kept in the high half of the word that names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Vacant,
+    Open,
+    /// A process that is dead but not yet reclaimed, or a slot that somebody is trying to free.
+    Closing,
+}
+
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Tenancy(U64);
+
+impl Tenancy {
+    #[inline(always)]
+    fn pack(id: u32, status: Status) -> u64 {
+        (status as u64) << 32 | u64::from(id)
+    }
+
+    pub fn get(&self) -> (u32, Status) {
+        let word = self.0.load();
+        let status = match word >> 32 {
+            0 => Status::Vacant,
+            1 => Status::Open,
+            _ => Status::Closing,
+        };
+        (word as u32, status)
+    }
+
+    #[inline(always)]
+    pub fn is_open_as(&self, id: u32) -> bool {
+        self.0.load() == Self::pack(id, Status::Open)
+    }
+
+    pub fn set(&self, id: u32, status: Status) {
+        self.0.store(Self::pack(id, status));
+    }
+
+    /// Turns `id` from open to closing, if it is open.
+    pub fn close(&self, id: u32) -> bool {
+        self.0.cas(Self::pack(id, Status::Open), Self::pack(id, Status::Closing))
+    }
+}
+
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Process {
+    pub tenancy: Tenancy,
+    /// In the process's own namespace, and for people to read: nothing depends on it.
+    pub pid: U32,
+    pub name: Name,
+}
+
+impl Process {
+    pub fn holder(&self) -> (Holder, Status) {
+        let (id, status) = self.tenancy.get();
+        (Holder(id), status)
+    }
+}
+
+/// A futex on which pollers sleep.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Bell {
+    pub rings: U32,
+    /// Whether anybody has ever slept on it. Until then, ringing makes no system call.
+    pub heeded: U32,
+}
+
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Slot {
+    pub tenancy: Tenancy,
+    /// The lcores whose lists have ever been used.
+    active: Array<U64, 2>,
+    /// While set, service cores leave the slot alone.
+    pub stopped: U32,
+    /// The longest timeout of an event adapter, in ticks. Zero for any other slot.
+    pub adapter_ticks: U64,
+    pub adapter_tick: U64,
+    pub adapter_capacity: U32,
+    pub adapter_periodic: U32,
+    pub adapter_created: U64,
+    /// Posts that found a queue locked and had to be tried again.
+    pub retries: U64,
+    pub name: Name,
+    pub bell: Bell,
+}
+
+impl Slot {
+    pub fn id(&self) -> Option<SlotId> {
+        let (id, status) = self.tenancy.get();
+        (status != Status::Vacant).then_some(SlotId(id))
+    }
+
+    #[inline(always)]
+    pub fn active(&self) -> u128 {
+        u128::from(self.active[1].get()) << 64 | u128::from(self.active[0].get())
+    }
+
+    pub fn activate(&self, lcore: usize) {
+        self.active[lcore / 64].fetch_or(1 << (lcore % 64));
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub struct Callback {
+    pub name: Name,
+    pub queue: Queue,
+    /// As its consumers saw it.
+    pub lateness: Lateness,
+    pub missed: U64,
+}
+
+/// Expiries that wait for a subscriber, oldest first, linked through their timers' details. A
+/// queue therefore has no capacity of its own to run out of.
+#[derive(Default)]
+#[repr(C)]
+pub struct Queue {
+    pub lock: Lock,
+    /// Record indexes + 1, or zero.
+    pub first: U32,
+    pub last: U32,
+    pub len: U32,
+    /// The [`Waiters`] to wake at the next post, and the futex that a blocked thread sleeps on.
+    pub waiters: U32,
+    /// A `Holder`, or zero.
+    pub subscriber: U32,
+}
+
+/// How a subscriber waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Waiters(pub u32);
+
+impl Waiters {
+    pub const THREAD: Self = Self(1);
+    pub const DESCRIPTOR: Self = Self(2);
+    pub const ALL: Self = Self(3);
+
+    pub fn include(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+}

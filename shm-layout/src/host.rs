@@ -1,0 +1,33 @@
+//! What the algorithms need from the kernel.
+
+use crate::format::{CallbackId, Holder, Waiters};
+use crate::sync::U32;
+
+/// The kernel, as one attached process sees it.
+///
+/// Each entry of the process table has a *token*, which at most one process holds and which the
+/// kernel takes back when that process dies.
+pub trait Host {
+    /// What [`Host::wait`] remembers between the turns of one wait.
+    type Wait: Default;
+
+    /// A number below 2^24 that no other live thread of this process has.
+    fn thread(&self) -> u32;
+
+    /// Takes the token of `entry`, unless it is held, by this process too.
+    fn take_token(&self, entry: usize) -> bool;
+
+    fn return_token(&self, entry: usize);
+
+    /// Whether another process holds the token of `entry`. In doubt, it does.
+    fn token_is_held(&self, entry: usize) -> bool;
+
+    /// Gives up the CPU for a moment. Returns false when it is time to stop waiting.
+    fn wait(&self, wait: &mut Self::Wait) -> bool;
+
+    /// Wakes the threads that sleep on `word` with any bit of `mask`.
+    fn wake(&self, word: &U32, mask: u32);
+
+    /// Wakes the subscriber of `callback`, which sleeps on `word` or waits for its descriptor.
+    fn wake_subscriber(&self, callback: CallbackId, subscriber: Holder, word: &U32, how: Waiters);
+}

@@ -1,0 +1,141 @@
+//! The blocked skiplist: one list's timers, ordered by key.
+//!
+//! ```text
+//! lane 2            [ 0      | 900        ]                 a node has 16 keys
+//! lane 1    [ 0 | 210 | 540 ]  [ 900 | 1300 | 1720 ]
+//! blocks     ▓▓░  ▓░▓   ░▓▓      ▓▓▓   ▓░░    ▓▓░           64 unsorted entries each
+//!           first                             last
+//! ```
+//!
+//! A block covers the keys from its start to the next block's start, both included, so equal
+//! keys may span blocks. A record knows its entry, so removal clears a bit and searches nothing.
+//! Only the first block is ever sorted (`front.rs`). Blocks split when full and dissolve into a
+//! neighbour when sparse (`reshape.rs`), which `lanes.rs` follows. Large lists file their arms in
+//! batches (`staging.rs`).
+//!
+//! Memory is bounded by two rules: a block between the first and the last has at least
+//! `MIN_ENTRIES`, and a list has at most `1 + len / MIN_ENTRIES` blocks.
+//!
+//! The caller holds the list's lock. No write here is a commit point: after a death the whole
+//! list is rebuilt from the records. No index read from the segment is trusted.
+
+mod front;
+mod lanes;
+mod rank;
+mod reshape;
+mod staging;
+mod verify;
+
+pub use front::Front;
+pub use verify::Flaw;
+
+use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, ListId, MIN_ENTRIES, Record, Segment};
+use crate::{Damage, Result};
+
+#[derive(Clone, Copy)]
+pub struct Skiplist<'a> {
+    segment: &'a Segment<'a>,
+    head: &'a Head,
+    tag: u32,
+}
+
+impl<'a> Skiplist<'a> {
+    #[inline(always)]
+    pub fn new(segment: &'a Segment<'a>, list: ListId) -> Self {
+        Self { segment, head: &segment.list(list).head, tag: list.tag() }
+    }
+
+    #[inline(always)]
+    pub fn len(self) -> u32 {
+        self.head.len.get()
+    }
+
+    /// Whether [`Skiplist::start`] has given it a block.
+    #[inline(always)]
+    pub fn is_started(self) -> bool {
+        self.head.blocks.get() != 0
+    }
+
+    /// Files `timer` under `key`, which is below `NEVER`, and tells its record where.
+    #[inline(always)]
+    pub fn insert(self, key: u64, timer: u32) -> Result<()> {
+        self.head.len.add(1);
+        // "Now plus a fixed timeout" lands in the last block, with no search.
+        if key >= self.head.last_start.get() {
+            self.file(self.head.last.get(), key, timer)
+        } else {
+            self.insert_before_last(key, timer)
+        }
+    }
+
+    #[inline]
+    fn insert_before_last(self, key: u64, timer: u32) -> Result<()> {
+        if key < self.head.first_end.get() {
+            self.file(self.head.first.get(), key, timer)
+        } else if self.is_large() {
+            self.stage(key, timer)
+        } else {
+            self.file(self.find_block(key)?, key, timer)
+        }
+    }
+
+    /// Removes the entry that a record names.
+    #[inline(always)]
+    pub fn remove(self, entry: u32) -> Result<()> {
+        let (id, bit) = (entry / BLOCK_ENTRIES as u32, 1 << (entry as usize % BLOCK_ENTRIES));
+        let block = self.block(id)?;
+        let occupied = block.occupied.get();
+        if occupied & bit == 0 {
+            return Err(Damage::Block.into());
+        }
+        block.occupied.set(occupied & !bit);
+        self.head.len.sub(1);
+        let sparse = occupied.count_ones() as usize <= MIN_ENTRIES;
+        if sparse || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
+    }
+
+    #[inline(always)]
+    fn has_too_many_blocks(self) -> bool {
+        let beyond_one = self.head.blocks.get().wrapping_sub(1) as usize;
+        beyond_one * MIN_ENTRIES > self.len() as usize
+    }
+
+    /// Puts an entry into block `id`, whose range has `key`, splitting it if it is full.
+    #[inline(always)]
+    fn file(self, id: u32, key: u64, timer: u32) -> Result<()> {
+        if self.place(id, key, timer)? { Ok(()) } else { self.split_and_file(id, key, timer) }
+    }
+
+    /// Puts an entry into block `id`. Returns false if it is full.
+    #[inline(always)]
+    fn place(self, id: u32, key: u64, timer: u32) -> Result<bool> {
+        let block = self.block(id)?;
+        let occupied = block.occupied.get();
+        let position = occupied.trailing_ones() as usize;
+        let Some(entry) = self.entries(id)?.get(position) else { return Ok(false) };
+        entry.set(key, timer);
+        block.occupied.set(occupied | 1 << position);
+        self.record(timer)?.entry.set(id * BLOCK_ENTRIES as u32 + position as u32);
+        if id == self.head.first.get() {
+            self.head.sorted.set(self.head.sorted.get() & !(1 << position));
+        }
+        Ok(true)
+    }
+
+    /// One of this list's blocks.
+    #[inline(always)]
+    fn block(self, id: u32) -> Result<&'a Block> {
+        let block = self.segment.blocks.get(id as usize);
+        Ok(block.filter(|block| block.owner.get() == self.tag).ok_or(Damage::Block)?)
+    }
+
+    #[inline(always)]
+    fn entries(self, id: u32) -> Result<&'a [Entry; BLOCK_ENTRIES]> {
+        Ok(self.segment.entries.get(id as usize).ok_or(Damage::Block)?)
+    }
+
+    #[inline(always)]
+    fn record(self, timer: u32) -> Result<&'a Record> {
+        Ok(self.segment.records.get(timer as usize).ok_or(Damage::Block)?)
+    }
+}

@@ -1,0 +1,173 @@
+//! Blocks coming and going: starting a list, splitting, dissolving.
+
+use super::{Skiplist, rank};
+use crate::format::{BLOCK_ENTRIES, Entry, FreeMap, MIN_ENTRIES};
+use crate::sync::{Bits, U32, prefetch};
+use crate::{Damage, Result};
+
+impl Skiplist<'_> {
+    /// Gives an unused list its first block, which it keeps from then on.
+    #[cold]
+    pub fn start(self) -> Result<()> {
+        let block = self.new_block()?;
+        self.start_lanes(block)?;
+        self.head.len.set(0);
+        self.head.staging.set(0);
+        self.head.sorted.set(0);
+        self.head.blocks.set(1);
+        self.find_ends()
+    }
+
+    /// Gives back every block and node that names this list as its owner, linked or not.
+    #[cold]
+    pub fn clear(self) {
+        self.head.blocks.set(0);
+        self.head.len.set(0);
+        for (id, block) in (0..).zip(self.segment.blocks) {
+            if block.owner.get() == self.tag {
+                give_back(&self.segment.free_blocks, id, &block.owner);
+            }
+        }
+        for (id, node) in (0..).zip(self.segment.nodes) {
+            if node.owner.get() == self.tag {
+                give_back(&self.segment.free_nodes, id, &node.owner);
+            }
+        }
+    }
+
+    pub(super) fn new_block(self) -> Result<u32> {
+        let blocks = self.segment.blocks;
+        let id = self.acquire(&self.segment.free_blocks, |id| Some(&blocks.get(id)?.owner))?;
+        self.block(id)?.occupied.set(0);
+        Ok(id)
+    }
+
+    pub(super) fn free_block(self, id: u32) -> Result<()> {
+        give_back(&self.segment.free_blocks, id, &self.block(id)?.owner);
+        Ok(())
+    }
+
+    /// Wins a block or a node. The pools are sized for the worst case, so only damage empties one.
+    pub(super) fn acquire<'o>(
+        self,
+        map: &FreeMap,
+        owner: impl Fn(usize) -> Option<&'o U32>,
+    ) -> Result<u32> {
+        let won = map.take(|id| owner(id).is_some_and(|o| o.get() == 0 && o.cas(0, self.tag)));
+        Ok(won.ok_or(Damage::Pool)? as u32)
+    }
+
+    #[inline(never)]
+    pub(super) fn split_and_file(self, id: u32, key: u64, timer: u32) -> Result<()> {
+        let entries = self.entries(id)?;
+        let in_order = id == self.head.last.get() && entries.iter().all(|entry| entry.key() <= key);
+        // Keys that arrive in order leave full blocks behind them, and move nothing.
+        let (start, upper) =
+            if in_order { (key, self.add_after(id, key)?) } else { self.split(id)? };
+        let placed = self.place(if key >= start { upper } else { id }, key, timer)?;
+        if placed { Ok(()) } else { Err(Damage::Block.into()) }
+    }
+
+    /// Moves the upper half of block `id` to a new block. Returns that block's start and id.
+    fn split(self, id: u32) -> Result<(u64, u32)> {
+        let (occupied, entries) = (self.block(id)?.occupied.get(), self.entries(id)?);
+        let len = occupied.count_ones() as usize;
+        let order = rank::ascending(entries, occupied);
+        let start = entries[usize::from(order[len / 2])].key();
+        let upper_half = order[len / 2..len].iter().fold(0, |bits, position| bits | 1 << position);
+        self.prefetch_records(entries, upper_half);
+        let upper = self.add_after(id, start)?;
+        self.transfer(id, upper_half, upper)?;
+        Ok((start, upper))
+    }
+
+    fn add_after(self, id: u32, start: u64) -> Result<u32> {
+        let new = self.new_block()?;
+        self.link_block(id, start, new)?;
+        self.head.blocks.add(1);
+        self.find_ends()?;
+        Ok(new)
+    }
+
+    /// Restores the two rules of density after a removal from block `id`.
+    #[inline]
+    pub(super) fn tidy(self, id: u32) -> Result<()> {
+        let (first, last) = (self.head.first.get(), self.head.last.get());
+        if first == last {
+            return Ok(());
+        }
+        let len = self.block(id)?.occupied.get().count_ones() as usize;
+        let least = if id == first || id == last { 1 } else { MIN_ENTRIES };
+        if len < least && !self.is_staging(id) {
+            self.dissolve(id)?;
+        }
+        // With the blocks between them dense enough, only the two ends can be to blame.
+        if self.has_too_many_blocks() { self.dissolve(self.head.first.get()) } else { Ok(()) }
+    }
+
+    /// Hands block `id`'s entries and range to its neighbour.
+    #[inline(never)]
+    fn dissolve(self, id: u32) -> Result<()> {
+        let occupied = self.block(id)?.occupied.get();
+        if occupied != 0 {
+            self.prefetch_records(self.entries(id)?, occupied);
+            self.transfer(id, occupied, self.neighbour_with_room(id, occupied.count_ones())?)?;
+        }
+        let first_end = self.head.first_end.get();
+        self.unlink_block(id)?;
+        self.head.blocks.sub(1);
+        self.find_ends()?;
+        self.free_block(id)?;
+        // The first block must have the earliest key, and its range may now cover staged ones.
+        if self.head.first_end.get() > first_end || !self.is_large() {
+            self.flush_staging()?;
+        }
+        Ok(())
+    }
+
+    fn neighbour_with_room(self, id: u32, room: u32) -> Result<u32> {
+        // Splitting one neighbour can split the node above, and so make the other the neighbour.
+        for _ in 0..3 {
+            let neighbour = self.neighbour(id)?.ok_or(Damage::Lanes)?;
+            if self.block(neighbour)?.occupied.get().count_zeros() >= room {
+                return Ok(neighbour);
+            }
+            self.split(neighbour)?;
+        }
+        Err(Damage::Block.into())
+    }
+
+    /// Moves the entries at `positions` of block `from` to block `to`, which has room.
+    fn transfer(self, from: u32, positions: u64, to: u32) -> Result<()> {
+        let (source, target) = (self.block(from)?, self.block(to)?);
+        let (old, new) = (self.entries(from)?, self.entries(to)?);
+        let vacant = !target.occupied.get();
+        let mut filled = 0;
+        for (position, place) in Bits(positions).zip(Bits(vacant)) {
+            let timer = old[position].timer.get();
+            new[place].set(old[position].key(), timer);
+            self.record(timer)?.entry.set(to * BLOCK_ENTRIES as u32 + place as u32);
+            filled |= 1 << place;
+        }
+        target.occupied.set(!vacant | filled);
+        source.occupied.set(source.occupied.get() & !positions);
+        if to == self.head.first.get() {
+            self.head.sorted.set(self.head.sorted.get() & !filled);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn prefetch_records(self, entries: &[Entry; BLOCK_ENTRIES], positions: u64) {
+        let records = self.segment.records;
+        Bits(positions)
+            .filter_map(|position| records.get(entries[position].timer.get() as usize))
+            .for_each(prefetch);
+    }
+}
+
+/// Commits at the store. A death before it leaves the item to its list, whose repair frees it.
+pub(super) fn give_back(map: &FreeMap, id: u32, owner: &U32) {
+    map.unmark(id as usize);
+    owner.store(0);
+}

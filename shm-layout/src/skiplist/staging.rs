@@ -1,0 +1,93 @@
+//! Filing arms in batches.
+//!
+//! In a large list each search and each target block misses the cache. Arms therefore wait in a
+//! staging block, which is under no lane, and are searched for side by side so that their misses
+//! overlap. No staged key is in the first block's range, so the front needs no look in here.
+
+use super::Skiplist;
+use crate::format::BLOCK_ENTRIES;
+use crate::sync::{Bits, prefetch};
+use crate::{Damage, Result};
+
+/// Three lanes mean at least 98 blocks, and typically 8,000 timers.
+const LARGE_HEIGHT: u32 = 3;
+
+impl Skiplist<'_> {
+    #[inline(always)]
+    pub(super) fn is_large(self) -> bool {
+        self.head.height.get() >= LARGE_HEIGHT
+    }
+
+    #[inline(always)]
+    pub(super) fn staging(self) -> Option<u32> {
+        self.head.staging.get().checked_sub(1)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_staging(self, block: u32) -> bool {
+        self.staging() == Some(block)
+    }
+
+    #[inline(always)]
+    pub(super) fn stage(self, key: u64, timer: u32) -> Result<()> {
+        match self.staging() {
+            Some(staging) if self.place(staging, key, timer)? => Ok(()),
+            _ => self.make_room_and_stage(key, timer),
+        }
+    }
+
+    #[inline(never)]
+    fn make_room_and_stage(self, key: u64, timer: u32) -> Result<()> {
+        self.flush_staging()?;
+        let staging = self.staging().map_or_else(|| self.new_block(), Ok)?;
+        self.head.staging.set(staging + 1);
+        if self.place(staging, key, timer)? { Ok(()) } else { Err(Damage::Block.into()) }
+    }
+
+    /// Files every staged entry, and gives the block back if the list no longer needs one.
+    pub(super) fn flush_staging(self) -> Result<()> {
+        let Some(staging) = self.staging() else { return Ok(()) };
+        let (block, entries) = (self.block(staging)?, self.entries(staging)?);
+        let staged = block.occupied.get();
+        block.occupied.set(0);
+        if staged != 0 {
+            let mut batch = [(0, 0); BLOCK_ENTRIES];
+            for (item, position) in batch.iter_mut().zip(Bits(staged)) {
+                *item = (entries[position].key(), entries[position].timer.get());
+            }
+            self.file_batch(&batch[..staged.count_ones() as usize])?;
+        }
+        if !self.is_large() {
+            self.head.staging.set(0);
+            self.free_block(staging)?;
+        }
+        Ok(())
+    }
+
+    fn file_batch(self, batch: &[(u64, u32)]) -> Result<()> {
+        let mut targets = [self.head.root.get(); BLOCK_ENTRIES];
+        let targets = &mut targets[..batch.len()];
+        for lane in (1..=self.height()?).rev() {
+            for (target, &(key, _)) in targets.iter_mut().zip(batch) {
+                *target = self.child_for(*target, key)?;
+                self.prefetch_child(lane, *target);
+            }
+        }
+        for &target in &*targets {
+            let vacant = self.block(target)?.occupied.get().trailing_ones() as usize;
+            match self.entries(target)?.get(vacant) {
+                Some(entry) => prefetch(entry),
+                None => self.entries(target)?.iter().step_by(5).for_each(prefetch),
+            }
+        }
+        // A split would move the ranges from under the other targets, so full blocks come last.
+        let mut overflow = 0_u64;
+        for (i, (&target, &(key, timer))) in targets.iter().zip(batch).enumerate() {
+            overflow |= u64::from(!self.place(target, key, timer)?) << i;
+        }
+        for (key, timer) in Bits(overflow).map(|i| batch[i]) {
+            self.file(self.find_block(key)?, key, timer)?;
+        }
+        Ok(())
+    }
+}

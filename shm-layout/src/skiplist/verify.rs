@@ -1,0 +1,150 @@
+//! Every invariant of one skiplist.
+
+use std::collections::HashSet;
+
+use super::Skiplist;
+use crate::format::{BLOCK_ENTRIES, FANOUT, MIN_CHILDREN, MIN_ENTRIES, NEVER, State};
+use crate::sync::Bits;
+use crate::{Fault, Result};
+
+/// A broken invariant, in words.
+pub struct Flaw(pub &'static str);
+
+impl From<Fault> for Flaw {
+    fn from(_: Fault) -> Self {
+        Self("it links to a block, node or record that is not its own")
+    }
+}
+
+fn require(holds: bool, otherwise: &'static str) -> Result<(), Flaw> {
+    if holds { Ok(()) } else { Err(Flaw(otherwise)) }
+}
+
+/// A node or block, and the keys that it may hold.
+#[derive(Clone, Copy)]
+struct Span {
+    id: u32,
+    start: u64,
+    end: u64,
+}
+
+impl Skiplist<'_> {
+    /// Checks the lanes, the blocks and the head, and that no key is before `earliest`.
+    pub fn verify(self, earliest: u64) -> Result<(), Flaw> {
+        if !self.is_started() {
+            return require(self.len() == 0, "it counts timers but has no block");
+        }
+        let head = self.head;
+        let blocks = self.verify_lanes()?;
+        let (first, last) = (blocks[0], blocks[blocks.len() - 1]);
+        let ends = (head.first.get(), head.first_end.get(), head.last.get(), head.last_start.get());
+        require(ends == (first.id, first.end, last.id, last.start), "its ends are noted wrongly")?;
+        require(head.blocks.get() as usize == blocks.len(), "its count of blocks is wrong")?;
+        require(!self.has_too_many_blocks(), "it has too many blocks for its timers")?;
+
+        let mut total = 0;
+        for &block in &blocks {
+            let len = self.verify_block(block, earliest)?;
+            let least = match block.id {
+                _ if blocks.len() == 1 => 0,
+                id if id == first.id || id == last.id => 1,
+                _ => MIN_ENTRIES,
+            };
+            require(len >= least, "a block is too sparse")?;
+            total += len;
+        }
+        if let Some(id) = self.staging() {
+            total += self.verify_block(Span { id, start: first.end, end: NEVER }, earliest)?;
+        }
+        require(total == self.len() as usize, "its count of timers is wrong")?;
+        self.verify_order()
+    }
+
+    /// Returns the blocks in order.
+    fn verify_lanes(self) -> Result<Vec<Span>, Flaw> {
+        let height = self.height()?;
+        let mut spans = vec![Span { id: self.head.root.get(), start: 0, end: NEVER }];
+        for lane in (1..=height).rev() {
+            let (mut below, mut seen) = (Vec::new(), HashSet::new());
+            for span in spans {
+                let node = self.node(span.id)?;
+                let len = node.len.get() as usize;
+                let least = if lane < height { MIN_CHILDREN } else { height.min(2) as usize };
+                require((least..=FANOUT).contains(&len), "a node has too few or many children")?;
+                let keys = node.keys.each_ref().map(|key| key.get());
+                let in_range = keys[0] == span.start && keys[len - 1] <= span.end;
+                let padded = keys[len..].iter().all(|&key| key == NEVER);
+                require(keys.is_sorted() && in_range && padded, "a node's keys are out of order")?;
+                for position in 0..len {
+                    let id = node.children[position].get();
+                    require(self.parent(lane, id)?.get() == span.id, "a child disowns its node")?;
+                    require(seen.insert(id), "a child is linked twice")?;
+                    let end = if position + 1 < len { keys[position + 1] } else { span.end };
+                    below.push(Span { id, start: keys[position], end });
+                }
+            }
+            spans = below;
+        }
+        Ok(spans)
+    }
+
+    /// Returns how many entries the block has.
+    fn verify_block(self, block: Span, earliest: u64) -> Result<usize, Flaw> {
+        let (occupied, entries) = (self.block(block.id)?.occupied.get(), self.entries(block.id)?);
+        self.prefetch_records(entries, occupied);
+        for position in Bits(occupied) {
+            let (key, timer) = (entries[position].key(), entries[position].timer.get());
+            require((block.start..=block.end).contains(&key), "a key is in the wrong block")?;
+            require(key >= earliest, "a key is before the published earliest")?;
+            let record = self.record(timer)?;
+            let state = record.state();
+            let belongs = state.is_indexed() && state.list().tag() == self.tag;
+            let entry = block.id * BLOCK_ENTRIES as u32 + position as u32;
+            require(belongs && record.entry.get() == entry, "an entry's timer is elsewhere")?;
+            // A poll files a timer that is too new for it just after its own `now`.
+            let keyed = state.has(State::PERIODIC) || key >= record.deadline.get();
+            require(keyed, "a key is before its timer's deadline")?;
+        }
+        Ok(occupied.count_ones() as usize)
+    }
+
+    fn verify_order(self) -> Result<(), Flaw> {
+        let first = self.head.first.get();
+        let mut live = self.block(first)?.occupied.get() & self.head.sorted.get();
+        let mut previous = 0;
+        for position in self.head.order.iter().skip(self.head.cursor.get() as usize) {
+            let position = usize::from(position.get()) % BLOCK_ENTRIES;
+            if live & 1 << position != 0 {
+                let key = self.entries(first)?[position].key();
+                require(key >= previous, "its first block is sorted wrongly")?;
+                (previous, live) = (key, live & !(1 << position));
+            }
+        }
+        require(live == 0, "its first block's order lacks an entry")
+    }
+
+    /// Whether the entry that record `timer` names is in use, and is its own.
+    pub fn holds(self, timer: u32) -> bool {
+        let holds = || -> Result<bool> {
+            let entry = self.record(timer)?.entry.get();
+            let (id, position) = (entry / BLOCK_ENTRIES as u32, entry as usize % BLOCK_ENTRIES);
+            let in_use = self.block(id)?.occupied.get() & 1 << position != 0;
+            Ok(in_use && self.entries(id)?[position].timer.get() == timer)
+        };
+        self.is_started() && holds() == Ok(true)
+    }
+
+    /// Whether a block that names this list as its owner is linked into it.
+    pub fn links_block(self, id: u32) -> bool {
+        self.is_started() && (self.is_staging(id) || self.hangs(1, id).is_ok())
+    }
+
+    /// Whether a node that names this list as its owner is linked into it.
+    pub fn links_node(self, id: u32) -> bool {
+        self.is_started() && (id == self.head.root.get() || self.hangs(2, id).is_ok())
+    }
+
+    fn hangs(self, lane: u32, child: u32) -> Result<usize> {
+        self.node(self.parent(lane, child)?.get())?.position_of(child)
+    }
+}

@@ -1,0 +1,181 @@
+//! The one door to shared memory: every read and write is a method of these words.
+//!
+//! Loom swaps the atomics here and crash tests count the writes here, so both see the real code
+//! and neither can miss an access.
+//!
+//! | Methods | Ordering | For |
+//! |---|---|---|
+//! | `get`, `set`, `add` | relaxed | data under a lock, and figures for observers |
+//! | `load`, `store` | acquire, release | commit points, which also keep a dying process's writes in program order |
+//! | `cas`, `swap`, `fetch_*` | sequentially consistent | words that no lock guards |
+
+use std::ops::Deref;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+#[cfg(loom)]
+use loom::sync::atomic;
+#[cfg(not(loom))]
+use std::sync::atomic;
+
+#[cfg(feature = "crash-points")]
+use crate::crash::survives_write;
+
+#[cfg(not(feature = "crash-points"))]
+#[inline(always)]
+fn survives_write() -> bool {
+    true
+}
+
+macro_rules! word {
+    ($name:ident, $int:ty, $atomic:ident) => {
+        #[derive(Debug, Default)]
+        #[repr(transparent)]
+        pub struct $name(atomic::$atomic);
+
+        impl $name {
+            #[inline(always)]
+            pub fn get(&self) -> $int {
+                self.0.load(Relaxed)
+            }
+
+            #[inline(always)]
+            pub fn set(&self, value: $int) {
+                if survives_write() {
+                    self.0.store(value, Relaxed);
+                }
+            }
+
+            /// A wrapping addition for the holder of the lock that guards this word.
+            #[inline(always)]
+            pub fn add(&self, amount: $int) {
+                self.set(self.get().wrapping_add(amount));
+            }
+
+            /// A wrapping subtraction for the holder of the lock that guards this word.
+            #[inline(always)]
+            pub fn sub(&self, amount: $int) {
+                self.set(self.get().wrapping_sub(amount));
+            }
+
+            /// Rust defines only relaxed loads on the read-only mappings of observers, so the
+            /// acquire is a fence.
+            #[inline(always)]
+            pub fn load(&self) -> $int {
+                let value = self.get();
+                atomic::fence(Acquire);
+                value
+            }
+
+            #[inline(always)]
+            pub fn store(&self, value: $int) {
+                if survives_write() {
+                    self.0.store(value, Release);
+                }
+            }
+
+            #[inline(always)]
+            #[must_use]
+            pub fn cas(&self, old: $int, new: $int) -> bool {
+                !survives_write() || self.0.compare_exchange(old, new, SeqCst, SeqCst).is_ok()
+            }
+
+            #[inline(always)]
+            pub fn fetch_add(&self, amount: $int) {
+                if survives_write() {
+                    self.0.fetch_add(amount, SeqCst);
+                }
+            }
+
+            #[inline(always)]
+            pub fn fetch_or(&self, bits: $int) {
+                if survives_write() {
+                    self.0.fetch_or(bits, SeqCst);
+                }
+            }
+
+            #[inline(always)]
+            pub fn fetch_and(&self, bits: $int) {
+                if survives_write() {
+                    self.0.fetch_and(bits, SeqCst);
+                }
+            }
+        }
+    };
+}
+
+word!(U8, u8, AtomicU8);
+word!(U32, u32, AtomicU32);
+word!(U64, u64, AtomicU64);
+
+/// Keeps earlier writes ahead of later reads. Each use names the fence that it pairs with.
+#[inline]
+pub fn fence() {
+    atomic::fence(SeqCst);
+}
+
+/// One turn of a busy wait.
+#[inline]
+pub fn relax() {
+    #[cfg(loom)]
+    loom::thread::yield_now();
+    #[cfg(not(loom))]
+    std::hint::spin_loop();
+}
+
+/// Starts fetching the cache line of `item`.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub fn prefetch<T>(item: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch cannot fault, and SSE is part of x86-64.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(item).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = item;
+}
+
+/// An array that has a `Default` at any length, which loom needs to build a segment.
+#[derive(Debug)]
+#[repr(transparent)]
+pub struct Array<T, const N: usize>([T; N]);
+
+impl<T: Default, const N: usize> Default for Array<T, N> {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| T::default()))
+    }
+}
+
+impl<T, const N: usize> Deref for Array<T, N> {
+    type Target = [T; N];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T; N] {
+        &self.0
+    }
+}
+
+/// The positions of the set bits of a word, lowest first.
+#[derive(Clone, Copy)]
+pub struct Bits<T>(pub T);
+
+macro_rules! bits {
+    ($int:ty) => {
+        impl Iterator for Bits<$int> {
+            type Item = usize;
+
+            #[inline(always)]
+            fn next(&mut self) -> Option<usize> {
+                (self.0 != 0).then(|| {
+                    let position = self.0.trailing_zeros();
+                    self.0 &= self.0 - 1;
+                    position as usize
+                })
+            }
+        }
+    };
+}
+
+bits!(u64);
+bits!(u128);
