@@ -1,7 +1,82 @@
 //! Shared-memory timers for cooperating Linux processes.
+//!
+//! A *primary* (`shmtimer primary`, or the `shmtimer-primary` crate inside an application) lays
+//! out a *segment* of shared memory. Any process attaches to it as a [`Client`], and arms and
+//! cancels timers by writing to it directly.
+//!
+//! ```no_run
+//! use shmtimer::{Arm, Client, Location};
+//! use std::time::Duration;
+//!
+//! let client = Client::attach(&Location::from_env()?)?;
+//! let hello = client.register_callback("hello")?;
+//! let expiries = client.subscribe(hello)?;
+//! let timer = client.timer()?;
+//! let soon = Arm::after(Duration::from_millis(250)).callback(hello).arg(7);
+//! client.alt_reset(client.default_slot()?, timer.id(), soon)?;
+//! assert_eq!(expiries.recv()?.arg(), 7);
+//! # Ok::<(), shmtimer::Error>(())
+//! ```
+//!
+//! An expiry reaches code in one of three ways:
+//!
+//! | Slot | Who polls | Who gets the expiry |
+//! |---|---|---|
+//! | [served](SlotKind::Served) | the primary | the [`Subscription`] of its callback ID |
+//! | [polled](SlotKind::Polled) | [`Client::alt_manage`] | the one closure passed to that call |
+//! | slot 0 | [`Client::manage`] | the closure [bound](Client::bind) to its callback ID |
+//!
+//! # Caveats
+//!
+//! - Whoever can write to a segment can disturb every timer in it, though never cause undefined
+//!   behaviour. Truncating its file kills the attached processes with `SIGBUS`.
+//! - A forked child must attach for itself: its parent's handles give [`Error::Forked`]. A child
+//!   forked inside a callback must `exec` or exit rather than return from it.
+//! - Nothing here may be called from a signal handler.
 
-#[allow(dead_code)]
+#![deny(unsafe_code)]
+
+mod arm;
+mod attach;
+mod client;
 mod cores;
+mod error;
+pub mod event;
+mod expiry;
+mod location;
+mod manage;
+mod mapping;
 pub mod messages;
+mod names;
+mod sleep;
+mod stats;
+mod subscription;
+mod sys;
+mod time;
+mod timer;
 
+pub use arm::{Arm, MissedTicks};
+pub use attach::AttachOptions;
+pub use client::Client;
 pub use cores::{CoreMap, CoresError, Lcore, Lcores};
+pub use error::{Error, Result};
+pub use expiry::Expiry;
+pub use location::Location;
+pub use manage::Poll;
+pub use names::{CallbackId, MAX_NAME, SlotId, SlotKind};
+pub use stats::Stats;
+pub use subscription::{Delivery, Subscription};
+pub use time::Deadline;
+pub use timer::{StopOutcome, Timer, TimerId};
+
+/// For shmtimer's own crates. It changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::client::Engine;
+    pub use crate::error::io_error;
+    pub use crate::mapping::{Access, Mapping, boot_id, trust_directory};
+    pub use crate::sleep::{LONGEST_SLEEP, sleep_until_due};
+    pub use crate::sys::clock;
+    pub use crate::sys::fork::UninheritedFile;
+    pub use crate::sys::host::{LinuxHost, token_is_held, wake_socket_holder};
+}

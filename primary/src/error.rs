@@ -1,0 +1,36 @@
+//! Why a primary could not start.
+
+use std::path::PathBuf;
+
+/// A result whose error is this crate's.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a primary could not start. A segment that was there is left as it was.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message shows what its fields are")]
+pub enum Error {
+    /// The prefix has a primary.
+    #[error("a primary is already running at {path:?}; use that one, or another --file-prefix")]
+    #[non_exhaustive]
+    AlreadyRunning { path: PathBuf },
+    /// An option contradicts the segment that would be adopted.
+    #[error(
+        "the segment at {path:?} has {found}, which conflicts with {flag}; leave that out to adopt \
+         it, or delete it first with `shmtimer remove`"
+    )]
+    #[non_exhaustive]
+    Conflict { path: PathBuf, found: String, flag: String },
+    /// There is not enough shared memory, or there are too few huge pages.
+    #[error(
+        "the segment needs {needed} bytes and {path:?} has {available}; lower --max-timers, or {cure}"
+    )]
+    #[non_exhaustive]
+    NoRoom { path: PathBuf, needed: u64, available: u64, cure: &'static str },
+    /// An option is out of range, or names something that is not there.
+    #[error("{0}")]
+    Invalid(String),
+    /// The segment could not be opened or attached to.
+    #[error(transparent)]
+    Segment(#[from] shmtimer::Error),
+}

@@ -1,0 +1,110 @@
+//! How to run a primary.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use shmtimer::{AttachOptions, CoreMap, Location};
+use shmtimer_layout::format::MAX_TIMERS;
+
+use crate::{Primary, Result};
+
+/// Whether a segment lies in huge pages. Every feature works either way.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HugePages {
+    /// If a hugetlbfs mount has enough free. Otherwise a line is logged that says why not.
+    #[default]
+    IfAvailable,
+    /// In this hugetlbfs directory, or else the primary does not start.
+    In(PathBuf),
+    /// Ordinary shared memory.
+    Never,
+}
+
+/// How to run a primary, where the defaults of [`Primary::start`] will not do.
+///
+/// The capacity, pages and group shape a new segment. When one is adopted, those not set here are
+/// taken from it, and those set must match it.
+///
+/// ```no_run
+/// use shmtimer_primary::PrimaryOptions;
+///
+/// let primary = PrimaryOptions::new()
+///     .max_timers(1_000_000)
+///     .service_cores("1".parse()?)
+///     .busy_poll(true)
+///     .start(&shmtimer::Location::new("gateway")?)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct PrimaryOptions {
+    pub(crate) max_timers: Option<u32>,
+    pub(crate) huge_pages: HugePages,
+    pub(crate) group: Option<u32>,
+    pub(crate) busy_poll: bool,
+    pub(crate) wake_margin: Duration,
+    pub(crate) attach: AttachOptions,
+}
+
+impl Default for PrimaryOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl PrimaryOptions {
+    /// The capacity of a new segment unless one is set. That segment fits in 64 MiB.
+    pub const DEFAULT_MAX_TIMERS: u32 = 1 << 18;
+    /// The largest capacity.
+    pub const MAX_TIMERS_LIMIT: u32 = MAX_TIMERS;
+
+    /// The defaults.
+    pub fn new() -> Self {
+        Self {
+            max_timers: None,
+            huge_pages: HugePages::default(),
+            group: None,
+            busy_poll: false,
+            wake_margin: Duration::from_micros(100),
+            attach: AttachOptions::new(),
+        }
+    }
+
+    /// How many timers the segment holds. Each takes up to 128 bytes, on top of 16 MiB.
+    pub fn max_timers(self, max_timers: u32) -> Self {
+        Self { max_timers: Some(max_timers), ..self }
+    }
+
+    /// Whether the segment lies in huge pages.
+    pub fn huge_pages(self, huge_pages: HugePages) -> Self {
+        Self { huge_pages, ..self }
+    }
+
+    /// Admits the members of the group with this id. By default only the owner has access.
+    pub fn group(self, gid: u32) -> Self {
+        Self { group: Some(gid), ..self }
+    }
+
+    /// The service lcores, a thread each, which share the served slots between them. By default
+    /// there is one, unpinned: the highest lcore that is free.
+    pub fn service_cores(self, cores: CoreMap) -> Self {
+        Self { attach: self.attach.cores(cores), ..self }
+    }
+
+    /// Has the service cores spin, rather than sleep until the next deadline.
+    pub fn busy_poll(self, busy_poll: bool) -> Self {
+        Self { busy_poll, ..self }
+    }
+
+    /// How long before a deadline a sleeping service core wakes to spin the rest. The default is
+    /// 100 µs.
+    pub fn wake_margin(self, wake_margin: Duration) -> Self {
+        Self { wake_margin, ..self }
+    }
+
+    /// Creates or adopts the segment at `location`. On return, secondaries can attach.
+    pub fn start(&self, location: &Location) -> Result<Primary> {
+        Primary::start_with(self, location)
+    }
+}

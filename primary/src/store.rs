@@ -1,0 +1,146 @@
+//! Creating, adopting and removing a segment.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+
+use shmtimer::Client;
+use shmtimer::internal::{Access, Mapping, boot_id, io_error};
+use shmtimer_layout::format::{Geometry, Header, MAX_TIMERS, Segment, SlotKind};
+use shmtimer_layout::sync::fence;
+
+use crate::directory::Directory;
+use crate::{Error, HugePages, PrimaryOptions, Result, backing};
+
+/// A segment that is ready to be attached to.
+pub struct Store {
+    /// The segment.
+    pub mapping: Mapping,
+    /// Whether it was there already.
+    pub adopted: bool,
+}
+
+impl Store {
+    /// Adopts the segment in `directory`, or creates one whose slot 0 is of kind `plain`.
+    pub fn open(directory: &Directory, options: &PrimaryOptions, plain: SlotKind) -> Result<Self> {
+        use shmtimer::Error::{NoPrimary, NotReady, OtherBoot, WrongPrefix};
+        let location = directory.location();
+        let timers = options.max_timers.unwrap_or(PrimaryOptions::DEFAULT_MAX_TIMERS);
+        let geometry = Geometry::new(timers).ok_or_else(|| {
+            Error::Invalid(format!("--max-timers must be from 1 to {MAX_TIMERS}, not {timers}"))
+        })?;
+        directory.remove_segment_file(&location.draft_path())?;
+        match Mapping::open(location, Access::ReadWrite) {
+            Ok(mapping) => {
+                let store = Self { mapping, adopted: true };
+                store.check_against(options, directory)?;
+                // Its last primary may have died while closing it.
+                store.mapping.segment().tables.header.stage.store(Header::READY);
+                return Ok(store);
+            }
+            Err(NoPrimary { .. } | WrongPrefix { .. }) => {}
+            Err(OtherBoot { path, .. }) => log::info!("discarding {path:?}, from before a reboot"),
+            // A segment gets its name only when it is ready, so this one has been overwritten.
+            Err(NotReady { path, .. }) => {
+                return Err(Error::Invalid(format!(
+                    "{path:?} has lost its header; delete it with `shmtimer remove --force`"
+                )));
+            }
+            Err(error) => return Err(error.into()),
+        }
+        directory.clear()?;
+        let created = Self::create(directory, options, geometry, plain);
+        created.inspect_err(|_| drop(directory.clear()))
+    }
+
+    fn create(
+        directory: &Directory,
+        options: &PrimaryOptions,
+        geometry: Geometry,
+        plain: SlotKind,
+    ) -> Result<Self> {
+        let (draft, path) =
+            (directory.location().draft_path(), directory.location().segment_path());
+        let not_admitted = |cause| {
+            let gid = options.group.unwrap_or_default();
+            Error::Invalid(format!(
+                "cannot admit group {gid}: {cause}; give --group a group of yours"
+            ))
+        };
+        directory.admit(options.group).map_err(not_admitted)?;
+        let file =
+            backing::reserve(directory, Segment::size(geometry) as u64, &options.huge_pages)?;
+        let mode = Permissions::from_mode(options.group.map_or(0o600, |_| 0o660));
+        fchown(&file, None, options.group)
+            .and_then(|()| file.set_permissions(mode))
+            .map_err(not_admitted)?;
+
+        let mapping = Mapping::blank(file, &draft, geometry)?;
+        let mut segment = mapping.segment();
+        // With a salt of zero, the id 0 would name a timer.
+        segment.lay_out(boot_id()?, fastrand::u32(1 << 16..1 << 31), plain);
+        segment.tables.header.stage.store(Header::READY);
+        // Commit. A death before it leaves a draft, which the next primary removes.
+        fs::rename(&draft, &path).map_err(io_error("create", &path))?;
+        Ok(Self { mapping, adopted: false })
+    }
+
+    /// The group that the segment admits.
+    pub fn group(&self) -> Option<u32> {
+        let file = self.mapping.file().metadata().ok()?;
+        (file.mode() & 0o060 != 0).then(|| file.gid())
+    }
+
+    fn check_against(&self, options: &PrimaryOptions, directory: &Directory) -> Result<()> {
+        let path = directory.location().segment_path();
+        let conflict = |found, flag| Err(Error::Conflict { path: path.clone(), found, flag });
+        let capacity = self.mapping.segment().records.len();
+        if let Some(timers) = options.max_timers.filter(|&timers| timers as usize != capacity) {
+            return conflict(
+                format!("room for {capacity} timers"),
+                format!("--max-timers {timers}"),
+            );
+        }
+        if let Some(gid) = options.group.filter(|&gid| self.group() != Some(gid)) {
+            let found = self.group().map_or("no group".into(), |gid| format!("group {gid}"));
+            return conflict(found, format!("--group {gid}"));
+        }
+        let huge_dir = self
+            .mapping
+            .huge_page_size()
+            .and_then(|_| Some(fs::canonicalize(&path).ok()?.parent()?.to_owned()));
+        let pages =
+            huge_dir.as_ref().map_or("ordinary pages".into(), |d| format!("huge pages in {d:?}"));
+        match &options.huge_pages {
+            HugePages::Never if huge_dir.is_some() => conflict(pages, "--no-huge".into()),
+            HugePages::In(dir) if huge_dir.is_none() || fs::canonicalize(dir).ok() != huge_dir => {
+                conflict(pages, format!("--huge-dir {dir:?}"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Turns newcomers away from the segment, unless a process other than `client` is attached or a
+/// timer exists. Returns whether it did; the caller holds the directory, and then clears it.
+pub fn close_if_unused(client: &Client) -> bool {
+    let Ok(engine) = client.engine() else { return false };
+    let stage = &engine.segment().tables.header.stage;
+    let in_use = || {
+        engine.has_company() || {
+            engine.reclaim();
+            engine.segment().states().any(|(_, state)| state.is_allocated())
+        }
+    };
+    // Looking first spares a newcomer a needless refusal.
+    if in_use() {
+        return false;
+    }
+    stage.store(Header::CLOSING);
+    // Pairs with the fence in attaching: we see the newcomer, or it sees the mark.
+    fence();
+    let unused = !in_use();
+    if !unused {
+        stage.store(Header::READY);
+    }
+    unused
+}

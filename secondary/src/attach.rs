@@ -1,0 +1,175 @@
+//! Attaching to a segment.
+
+use std::time::{Duration, Instant};
+
+use shmtimer_layout::Fault;
+use shmtimer_layout::format::Header;
+use shmtimer_layout::sync::fence;
+
+use crate::client::Inner;
+use crate::error::io_error;
+use crate::mapping::{Access, Mapping};
+use crate::sys::clock;
+use crate::sys::host::LinuxHost;
+use crate::sys::memory::Attachment;
+use crate::{Client, CoreMap, Error, Lcore, Lcores, Location, Result};
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(5);
+
+/// How to attach, where the defaults of [`Client::attach`] will not do.
+///
+/// ```no_run
+/// use shmtimer::{AttachOptions, Location};
+/// use std::time::Duration;
+///
+/// let client = AttachOptions::new()
+///     .cores("2-3".parse()?)
+///     .wait(Duration::from_secs(5))
+///     .attach(&Location::new("gateway")?)?;
+/// # Ok::<(), shmtimer::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct AttachOptions {
+    cores: Option<CoreMap>,
+    wait: Duration,
+    lock_timeout: Duration,
+    wake_margin: Duration,
+    prefault: bool,
+}
+
+impl Default for AttachOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl AttachOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self {
+            cores: None,
+            wait: Duration::ZERO,
+            lock_timeout: Duration::from_secs(10),
+            wake_margin: Duration::from_micros(100),
+            prefault: false,
+        }
+    }
+
+    /// Holds these lcores, and [enters](Client::enter) the lowest on the attaching thread, which
+    /// pins it. By default the process holds one free lcore, unpinned.
+    pub fn cores(self, cores: CoreMap) -> Self {
+        Self { cores: Some(cores), ..self }
+    }
+
+    /// Waits up to this long for a primary to make the segment. By default it does not wait.
+    pub fn wait(self, wait: Duration) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// How long an operation waits for a paused process before it fails with [`Error::Locked`]
+    /// or [`Error::Running`]. The default is ten seconds.
+    pub fn lock_timeout(self, lock_timeout: Duration) -> Self {
+        Self { lock_timeout, ..self }
+    }
+
+    /// How long before a deadline [`Client::sleep`] wakes to spin the rest. The default is 100 µs.
+    pub fn wake_margin(self, wake_margin: Duration) -> Self {
+        Self { wake_margin, ..self }
+    }
+
+    /// Maps every page now, so that no later operation takes a page fault. It is off by default:
+    /// without huge pages it adds milliseconds to attaching and to exiting.
+    pub fn prefault(self, prefault: bool) -> Self {
+        Self { prefault, ..self }
+    }
+
+    /// Attaches to the segment at `location`. Its primary need not be running at the moment.
+    pub fn attach(&self, location: &Location) -> Result<Client> {
+        let start = Instant::now();
+        loop {
+            match self.attach_once(location) {
+                Err(
+                    Error::NoPrimary { .. } | Error::WrongPrefix { .. } | Error::NotReady { .. },
+                ) if start.elapsed() < self.wait => {}
+                Err(Error::OtherBoot { .. }) if start.elapsed() < self.wait => {}
+                outcome => return outcome,
+            }
+            std::thread::sleep(RETRY_INTERVAL);
+        }
+    }
+
+    fn attach_once(&self, location: &Location) -> Result<Client> {
+        self.check()?;
+        let mapping = Mapping::open(location, Access::ReadWrite)?;
+        let client = self.join(location, mapping, Lcores::ALL.iter())?;
+        if self.cores.is_some() && !client.lcores().is_empty() {
+            client.enter(client.lcore())?;
+        }
+        Ok(client)
+    }
+
+    /// Refuses a core list that this host cannot run.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<()> {
+        Ok(self.cores.iter().try_for_each(CoreMap::check_cpus)?)
+    }
+
+    /// Attaches to a mapped segment, and pins nothing. Without a core list it takes the first
+    /// free one of `spare`.
+    #[doc(hidden)]
+    pub fn join(
+        &self,
+        location: &Location,
+        mapping: Mapping,
+        spare: impl Iterator<Item = Lcore>,
+    ) -> Result<Client> {
+        if !clock::namespace_is_readable() {
+            return Err(Error::Misuse(
+                "this process has unshared its time namespace, which hides its clock's offset; \
+                 attach before that, or in a child",
+            ));
+        }
+        clock::learn_namespace();
+        clock::uses_cycle_counter();
+        if self.prefault {
+            mapping.memory.prefault();
+        }
+        let path = location.segment_path();
+        let host = LinuxHost::new(mapping.file(), location.dir().to_owned(), self.lock_timeout);
+        let host = host.map_err(io_error("open", &path))?;
+        let name = std::fs::read_to_string("/proc/self/comm").unwrap_or_default();
+        let attachment = Attachment::join(mapping, host, std::process::id(), name.trim_end());
+        let attachment = attachment.map_err(|_| Error::ProcessesFull)?;
+        let mut inner = Inner::new(attachment, location.clone(), self.wake_margin);
+
+        // Pairs with the fence of a primary that is closing: it sees us, or we see its mark.
+        fence();
+        if inner.engine().segment().tables.header.stage.load() != Header::READY {
+            return Err(Error::NotReady { path });
+        }
+        inner.engine().reclaim();
+        let cores = match &self.cores {
+            Some(cores) => {
+                cores.lcores().iter().try_for_each(|lcore| claim(&inner, lcore))?;
+                cores.clone()
+            }
+            None => {
+                let free = |lcore: &Lcore| inner.engine().claim_lcore(lcore.id().into()).is_ok();
+                CoreMap::unpinned({ spare }.find(free).ok_or(Error::LcoresFull)?.into())
+            }
+        };
+        inner.hold(cores);
+        Ok(inner.into())
+    }
+}
+
+fn claim(inner: &Inner, lcore: Lcore) -> Result<()> {
+    match inner.occupy(|engine| engine.claim_lcore(lcore.id().into())) {
+        Err(Fault::Taken(holder)) => {
+            let process = &inner.engine().segment().tables.processes[holder.entry()];
+            Err(Error::LcoreTaken { lcore, pid: process.pid.get(), name: process.name.get() })
+        }
+        outcome => inner.explain(outcome),
+    }
+}

@@ -1,0 +1,255 @@
+//! An attached process: its identity, its lcores and its threads.
+//!
+//! [`Client`]'s other methods are with their subjects: `timer.rs`, `manage.rs`, `names.rs`,
+//! `subscription.rs`, `sleep.rs` and `stats.rs`.
+
+use std::cell::Cell;
+use std::fmt;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use shmtimer_layout::Fault;
+use shmtimer_layout::format::Holder;
+
+use crate::manage::Bindings;
+use crate::mapping::Mapping;
+use crate::messages::Messenger;
+use crate::sys::host::LinuxHost;
+use crate::sys::memory::Attachment;
+use crate::{AttachOptions, CoreMap, Error, Lcore, Lcores, Location, Result};
+
+/// The engine of an attached process.
+pub type Engine<'a> = shmtimer_layout::Engine<'a, LinuxHost>;
+
+/// How long a process that was just killed may take to be seen dead.
+const EXIT_GRACE: Duration = Duration::from_millis(250);
+
+thread_local! {
+    /// The serial number of the client whose lcore this thread has entered, and that lcore.
+    static ENTERED: Cell<(u64, Option<Lcore>)> = const { Cell::new((0, None)) };
+}
+
+/// This process's attachment to a segment.
+///
+/// Clones share it, and any thread may use it. The process detaches when the last clone,
+/// [`Timer`](crate::Timer) and [`Subscription`](crate::Subscription) are gone.
+#[derive(Clone)]
+pub struct Client(pub(crate) Arc<Inner>);
+
+pub(crate) struct Inner {
+    attachment: Attachment<LinuxHost>,
+    serial: u64,
+    pub location: Location,
+    cores: CoreMap,
+    /// The lcores held, and the lowest of them.
+    lcores: Vec<Lcore>,
+    main: Lcore,
+    turn: AtomicUsize,
+    pub wake_margin: Duration,
+    /// Reasons to search the segment when detaching, such as owned timers not yet freed.
+    pub loose_ends: AtomicUsize,
+    /// Since when timers have been found running, without the kernel being asked about their runner.
+    pub suspect: Mutex<Option<Instant>>,
+    pub bindings: Bindings,
+}
+
+impl Inner {
+    pub fn new(
+        attachment: Attachment<LinuxHost>,
+        location: Location,
+        wake_margin: Duration,
+    ) -> Self {
+        static SERIALS: AtomicU64 = AtomicU64::new(1);
+        Self {
+            attachment,
+            serial: SERIALS.fetch_add(1, Relaxed),
+            location,
+            cores: CoreMap::unpinned(Lcores::EMPTY),
+            lcores: Vec::new(),
+            main: const { Lcore::new(0).unwrap() },
+            turn: AtomicUsize::new(0),
+            wake_margin,
+            loose_ends: AtomicUsize::new(0),
+            suspect: Mutex::new(None),
+            bindings: Bindings::default(),
+        }
+    }
+
+    pub fn hold(&mut self, cores: CoreMap) {
+        self.lcores = cores.lcores().iter().collect();
+        self.main = cores.lcores().first().unwrap_or(self.main);
+        self.cores = cores;
+    }
+
+    /// The engine, unchecked: only for what cannot be reached from a forked child.
+    #[inline(always)]
+    pub fn engine(&self) -> &Engine<'_> {
+        self.attachment.engine()
+    }
+
+    #[inline]
+    pub fn next_lcore(&self) -> Lcore {
+        let turn = self.turn.fetch_add(1, Relaxed).checked_rem(self.lcores.len());
+        turn.map_or(self.main, |turn| self.lcores[turn])
+    }
+
+    /// Takes an lcore or a subscription by `attempt`, from a holder that is dead or dying if need be.
+    pub fn occupy(&self, attempt: impl Fn(&Engine) -> Result<(), Fault>) -> Result<(), Fault> {
+        let (engine, start) = (self.engine(), Instant::now());
+        loop {
+            let holder = match attempt(engine) {
+                Err(Fault::Taken(holder)) if holder != engine.me() => holder,
+                outcome => return outcome,
+            };
+            let limit =
+                if engine.is_alive(holder) { EXIT_GRACE } else { engine.host().lock_timeout };
+            if engine.reclaim_entry(holder.entry()).is_none() {
+                if start.elapsed() > limit.max(EXIT_GRACE) {
+                    return Err(Fault::Taken(holder));
+                }
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T> {
+        outcome.map_err(|fault| self.error(fault))
+    }
+
+    #[cold]
+    pub fn error(&self, fault: Fault) -> Error {
+        let segment = self.engine().segment();
+        let pid = |holder: Holder| segment.tables.processes[holder.entry()].pid.get();
+        match fault {
+            Fault::StaleTimer => Error::StaleTimer,
+            Fault::StaleSlot => Error::StaleSlot,
+            Fault::UnknownCallback => Error::UnknownCallback,
+            Fault::Running(holder) => Error::Running { pid: pid(holder) },
+            Fault::Locked(holder) => Error::Locked { pid: pid(holder) },
+            Fault::Taken(holder) => Error::Subscribed { pid: pid(holder) },
+            Fault::WrongSlot => {
+                Error::Misuse("the timer is armed in another slot; name that one, or use `stop`")
+            }
+            Fault::TimersFull => Error::TimersFull { capacity: segment.records.len() },
+            Fault::SlotsFull => Error::SlotsFull,
+            Fault::CallbacksFull => Error::CallbacksFull,
+            Fault::ProcessesFull => Error::ProcessesFull,
+            Fault::NameTaken => Error::NameTaken,
+            Fault::SlotInUse(timers) => Error::SlotInUse { timers },
+            Fault::Damaged(damage) => Error::Damaged { part: damage.part() },
+        }
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        if !self.engine().host().is_inherited() {
+            self.engine().leave(self.loose_ends.load(Relaxed) == 0);
+        }
+    }
+}
+
+impl From<Inner> for Client {
+    fn from(inner: Inner) -> Self {
+        Self(Arc::new(inner))
+    }
+}
+
+impl Client {
+    /// Attaches to the segment at `location`, holding one free lcore. [`AttachOptions`] has more.
+    pub fn attach(location: &Location) -> Result<Self> {
+        AttachOptions::new().attach(location)
+    }
+
+    /// Where the segment is.
+    pub fn location(&self) -> &Location {
+        &self.0.location
+    }
+
+    /// How many timers the segment can hold.
+    pub fn capacity(&self) -> usize {
+        self.0.engine().segment().records.len()
+    }
+
+    /// The lcores that this process holds.
+    pub fn lcores(&self) -> Lcores {
+        self.0.cores.lcores()
+    }
+
+    /// The caller's lcore: the one that this thread has entered, or else the process's lowest.
+    #[inline(always)]
+    pub fn lcore(&self) -> Lcore {
+        match ENTERED.get() {
+            (serial, Some(lcore)) if serial == self.0.serial => lcore,
+            _ => self.0.main,
+        }
+    }
+
+    /// Makes one of this process's lcores the calling thread's, and pins the thread to its CPUs
+    /// if the core list gave any. A thread is in one lcore, of one client, at a time.
+    pub fn enter(&self, lcore: Lcore) -> Result<()> {
+        self.engine()?;
+        if !self.lcores().contains(lcore) {
+            let held = self.lcores();
+            return Err(Error::Invalid(format!(
+                "this process holds lcores {held}, not {lcore}; name it in the core list"
+            )));
+        }
+        self.0.cores.pin_this_thread(lcore)?;
+        ENTERED.set((self.0.serial, Some(lcore)));
+        Ok(())
+    }
+
+    /// Whether a primary is running. Without one, served slots deliver nothing, and all else works.
+    pub fn has_primary(&self) -> Result<bool> {
+        let engine = self.engine()?;
+        let primary = Holder(engine.segment().tables.header.primary.load());
+        Ok(primary.some().is_some_and(|primary| engine.is_alive(primary)))
+    }
+
+    /// Takes back what dead processes held, and returns how many there were. A running primary
+    /// does this by itself, and so does every attach.
+    pub fn reclaim(&self) -> Result<usize> {
+        Ok(self.engine()?.reclaim().len())
+    }
+
+    /// A new connection for [messages](crate::messages) to and from the primary.
+    pub fn messenger(&self) -> Result<Messenger> {
+        self.engine()?;
+        Ok(Messenger::connect(self.location().dir())?)
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn engine(&self) -> Result<&Engine<'_>> {
+        let engine = self.0.engine();
+        if engine.host().is_inherited() { Err(Error::Forked) } else { Ok(engine) }
+    }
+
+    #[doc(hidden)]
+    pub fn mapping(&self) -> &Mapping {
+        &self.0.attachment.mapping
+    }
+
+    /// Puts a fault of the engine into words.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T> {
+        self.0.explain(outcome)
+    }
+
+    /// Has detaching search the segment for whatever is still in this process's name.
+    #[doc(hidden)]
+    pub fn expect_loose_ends(&self) {
+        self.0.loose_ends.fetch_add(1, Relaxed);
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (dir, lcores) = (self.location().dir(), self.lcores());
+        f.debug_struct("Client").field("dir", &dir).field("lcores", &lcores).finish()
+    }
+}

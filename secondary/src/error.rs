@@ -1,0 +1,152 @@
+//! Everything that can go wrong, with its cure.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::{CallbackId, CoresError, Lcore, TimerId, messages};
+
+/// A result whose error is this crate's.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. Those that arming and cancelling give use no heap.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message shows what its fields are")]
+pub enum Error {
+    /// There is no segment here, nor under any other prefix.
+    #[error(
+        "no primary has made {path:?}; start one with `shmtimer primary --file-prefix {prefix}`"
+    )]
+    #[non_exhaustive]
+    NoPrimary { path: PathBuf, prefix: String },
+    /// There is no segment here, but there are others.
+    #[error(
+        "there is no segment at {path:?}; pass one of the prefixes in use ({}) as --file-prefix, \
+         or start a primary with `shmtimer primary --file-prefix {prefix}`",
+        others.join(", ")
+    )]
+    #[non_exhaustive]
+    WrongPrefix { path: PathBuf, prefix: String, others: Vec<String> },
+    /// A primary is laying the segment out or removing it.
+    #[error("the segment at {path:?} is still being laid out; retry in a moment, or ask to wait")]
+    #[non_exhaustive]
+    NotReady { path: PathBuf },
+    /// The segment belongs to another user.
+    #[error(
+        "no permission to open {path:?}; run as its owner, or start its primary with --group \
+         and a group of yours"
+    )]
+    #[non_exhaustive]
+    PermissionDenied { path: PathBuf },
+    /// Somebody else could have planted or changed the segment.
+    #[error("{path:?} cannot be trusted: {reason}; remove it, or choose another --file-prefix")]
+    #[non_exhaustive]
+    Untrusted { path: PathBuf, reason: String },
+    /// The segment has another format than this build.
+    #[error(
+        "the segment at {path:?} has {found}, and this build reads {expected}; use the same \
+         release of shmtimer as its primary"
+    )]
+    #[non_exhaustive]
+    WrongFormat { path: PathBuf, found: String, expected: String },
+    /// The segment was made before the last reboot, so its deadlines mean nothing.
+    #[error("the segment at {path:?} is from before a reboot; start a primary, which replaces it")]
+    #[non_exhaustive]
+    OtherBoot { path: PathBuf },
+    /// The file is not a whole segment, and cannot be repaired.
+    #[error("{path:?} is not a usable segment: {reason}; delete it with `shmtimer remove --force`")]
+    #[non_exhaustive]
+    Unusable { path: PathBuf, reason: String },
+    /// Part of the segment contradicts the rest.
+    #[error("{part} in the segment is damaged; run `shmtimer check --repair`")]
+    #[non_exhaustive]
+    Damaged { part: &'static str },
+    /// A prefix, directory, name or id is malformed or too long.
+    #[error("{0}")]
+    Invalid(String),
+    /// The call makes no sense as it stands.
+    #[error("{0}")]
+    Misuse(&'static str),
+    /// A core list is malformed, or names a CPU that is not there.
+    #[error(transparent)]
+    Cores(#[from] CoresError),
+    /// Another process holds the lcore.
+    #[error("lcore {lcore} is held by process {pid} ({name:?}); choose a core list without it")]
+    #[non_exhaustive]
+    LcoreTaken { lcore: Lcore, pid: u32, name: String },
+    /// Every lcore is held.
+    #[error("all 128 lcores are held; stop a process, or give some fewer lcores")]
+    LcoresFull,
+    /// No process holds the lcore, so a timer armed there might never be polled.
+    #[error("no process holds lcore {lcore}; arm on one that is held (see `shmtimer status`)")]
+    #[non_exhaustive]
+    LcoreVacant { lcore: Lcore },
+    /// The process table is full.
+    #[error("256 processes are attached already; stop one, or use a second --file-prefix")]
+    ProcessesFull,
+    /// Every timer of the segment is allocated.
+    #[error(
+        "all {capacity} timers are in use; free some, or make a segment with a larger --max-timers"
+    )]
+    #[non_exhaustive]
+    TimersFull { capacity: usize },
+    /// Every slot is allocated.
+    #[error("all 64 slots are taken; free one, or share one by name")]
+    SlotsFull,
+    /// Every callback ID is registered.
+    #[error(
+        "all 512 callback IDs are registered; reuse a name, and tell timers apart by their arg"
+    )]
+    CallbacksFull,
+    /// A slot has this name already.
+    #[error("a slot of that name exists; look it up, or choose another name")]
+    NameTaken,
+    /// The slot cannot be freed yet.
+    #[error("the slot holds {timers} timers; stop them first, with `stop_all`")]
+    #[non_exhaustive]
+    SlotInUse { timers: u32 },
+    /// The id names no timer.
+    #[error(
+        "the timer id is stale: that timer was freed, or is another segment's; allocate a new one"
+    )]
+    StaleTimer,
+    /// The id names no slot.
+    #[error("the slot id is stale: that slot was freed, or is another segment's; look it up again")]
+    StaleSlot,
+    /// The callback ID is not registered in this segment.
+    #[error("the callback ID is not registered in this segment; get one from `register_callback`")]
+    UnknownCallback,
+    /// `manage` met a timer whose callback ID has no closure in this process.
+    #[error(
+        "timer {timer} fired for callback ID {callback}, which has no closure here; `bind` one first"
+    )]
+    #[non_exhaustive]
+    Unbound { callback: CallbackId, timer: TimerId },
+    /// The callback ID has a subscriber already.
+    #[error("process {pid} subscribes to that callback ID already; stop it, or use another name")]
+    #[non_exhaustive]
+    Subscribed { pid: u32 },
+    /// Another thread is delivering the timer.
+    #[error("process {pid} is delivering that timer; try again when it has finished")]
+    #[non_exhaustive]
+    Running { pid: u32 },
+    /// A live process held a lock for the whole lock time-out. Nothing was changed.
+    #[error("process {pid} holds a lock and seems paused; resume it or kill it, and try again")]
+    #[non_exhaustive]
+    Locked { pid: u32 },
+    /// The handle was inherited through `fork`.
+    #[error("this handle belongs to the parent process; attach again after a fork")]
+    Forked,
+    /// Messages between processes could not be set up.
+    #[error(transparent)]
+    Messages(#[from] messages::Error),
+    /// The kernel refused something.
+    #[error("cannot {action} {path:?}: {cause}")]
+    #[non_exhaustive]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+}
+
+/// For `map_err`: says what was being done to which file.
+pub fn io_error<E: Into<io::Error>>(action: &'static str, path: &Path) -> impl FnOnce(E) -> Error {
+    move |cause| Error::Io { action, path: path.to_owned(), cause: cause.into() }
+}

@@ -1,0 +1,24 @@
+//! Event timers, as DPDK's event timer adapter has them: timeouts counted in ticks, armed and
+//! cancelled in bursts, and delivered as events to whichever process subscribes.
+//!
+//! ```no_run
+//! use shmtimer::event::{Adapter, AdapterConfig, EventTimer};
+//! use std::time::Duration;
+//!
+//! # let client = shmtimer::Client::attach(&shmtimer::Location::from_env()?)?;
+//! let config = AdapterConfig::new(Duration::from_millis(10), Duration::from_secs(60), 4096);
+//! let adapter = Adapter::create(&client, "idle-connections", config)?;
+//! adapter.start()?;
+//! let timers: Vec<_> = (0..32).map(|connection| EventTimer::new(100, connection)).collect();
+//! assert_eq!(adapter.arm_burst(&timers)?.done, 32);
+//! println!("connection {} is idle", adapter.subscribe()?.recv()?.arg());
+//! # Ok::<(), shmtimer::Error>(())
+//! ```
+
+mod adapter;
+mod burst;
+mod timer;
+
+pub use adapter::{Adapter, AdapterConfig, AdapterStats};
+pub use burst::{BurstOutcome, Refusal};
+pub use timer::{EventState, EventTimer};

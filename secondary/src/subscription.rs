@@ -1,0 +1,204 @@
+//! Receiving the expiries of served slots.
+
+use std::fmt;
+use std::fs::{self, Permissions};
+use std::ops::Deref;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
+
+use shmtimer_layout::format::Waiters;
+
+use crate::error::io_error;
+use crate::manage::Delivering;
+use crate::sys::host::LinuxHost;
+use crate::sys::{clock, futex};
+use crate::time::nanos;
+use crate::{CallbackId, Client, Expiry, Result};
+
+/// A blocked thread looks at its queue this often, in nanoseconds, in case a process died owing
+/// it a wake-up and nobody has reclaimed that process.
+const LONGEST_BLOCK: u64 = 1_000_000_000;
+
+/// The right to take the expiries of one callback ID from its queue.
+///
+/// Expiries wait in the queue, however many, whether or not anybody subscribes, and the ticks of a
+/// periodic timer merge into one. Receiving goes on across a restart of the primary.
+#[derive(Debug)]
+pub struct Subscription {
+    client: Client,
+    callback: CallbackId,
+    socket: OnceLock<UnixDatagram>,
+    binding: Mutex<()>,
+}
+
+/// An [`Expiry`] that has been received but not finished with.
+///
+/// Drop it when the work is done: if the process dies first, the expiry is delivered again. Until
+/// then the timer counts as running, and only this thread may reset or stop it.
+pub struct Delivery<'a> {
+    expiry: Expiry,
+    /// `None` once dropped.
+    inner: Option<shmtimer_layout::Delivery<'a, 'a, LinuxHost>>,
+    client: &'a Client,
+    _delivering: Delivering,
+}
+
+impl Client {
+    /// Subscribes to `callback`, which has one subscription at a time among all processes.
+    pub fn subscribe(&self, callback: CallbackId) -> Result<Subscription> {
+        self.engine()?;
+        self.explain(self.0.occupy(|engine| engine.subscribe(callback.0)))?;
+        // A `Delivery` can be forgotten.
+        self.expect_loose_ends();
+        let client = self.clone();
+        Ok(Subscription { client, callback, socket: OnceLock::new(), binding: Mutex::new(()) })
+    }
+}
+
+impl Subscription {
+    /// The callback ID.
+    pub fn callback(&self) -> CallbackId {
+        self.callback
+    }
+
+    /// The client that subscribed.
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
+    /// The oldest expiry, if one is waiting.
+    pub fn try_recv(&self) -> Result<Option<Delivery<'_>>> {
+        let (client, engine) = (&self.client, self.client.engine()?);
+        loop {
+            if let Some(inner) = client.explain(engine.take(self.callback.0, clock::now))? {
+                let (expiry, _delivering) = (Expiry(*inner.expiry()), Delivering::begin());
+                return Ok(Some(Delivery { expiry, inner: Some(inner), client, _delivering }));
+            }
+            let Some(socket) = self.socket.get() else { return Ok(None) };
+            while socket.recv(&mut [0]).is_ok() {}
+            if client.explain(engine.await_post(self.callback.0, Waiters::DESCRIPTOR))?.is_some() {
+                return Ok(None);
+            }
+            // An expiry came in meanwhile, and more may follow it unannounced.
+            self.knock();
+        }
+    }
+
+    /// Waits for an expiry.
+    pub fn recv(&self) -> Result<Delivery<'_>> {
+        loop {
+            if let Some(delivery) = self.recv_timeout(Duration::MAX)? {
+                return Ok(delivery);
+            }
+        }
+    }
+
+    /// Waits for an expiry for at most `timeout`.
+    pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<Delivery<'_>>> {
+        let mut end = None;
+        loop {
+            if let Some(delivery) = self.try_recv()? {
+                return Ok(Some(delivery));
+            }
+            let now = clock::now();
+            let end = *end.get_or_insert(now.saturating_add(nanos(timeout)));
+            if now >= end {
+                return Ok(None);
+            }
+            let waiting = self.client.engine()?.await_post(self.callback.0, Waiters::THREAD);
+            if let Some((word, value)) = self.client.explain(waiting)? {
+                futex::wait(word, value, end.min(now + LONGEST_BLOCK), !0);
+            }
+        }
+    }
+
+    /// Waits for an expiry for at most `timeout`, appends to `batch` as many as are then waiting,
+    /// up to `limit`, and returns how many.
+    pub fn recv_batch<'a>(
+        &'a self,
+        batch: &mut Vec<Delivery<'a>>,
+        limit: usize,
+        timeout: Duration,
+    ) -> Result<usize> {
+        for count in 0..limit {
+            match self.recv_timeout(if count == 0 { timeout } else { Duration::ZERO })? {
+                Some(delivery) => batch.push(delivery),
+                None => return Ok(count),
+            }
+        }
+        Ok(limit)
+    }
+
+    /// A descriptor for `epoll` or `poll`, which is readable while expiries may be waiting.
+    ///
+    /// Do not read from it: call [`Subscription::try_recv`] until that gives `None`.
+    pub fn fd(&self) -> Result<BorrowedFd<'_>> {
+        let engine = self.client.engine()?;
+        let _binding = self.binding.lock();
+        if let Some(socket) = self.socket.get() {
+            return Ok(socket.as_fd());
+        }
+        let path = self.socket_path();
+        let _ = fs::remove_file(&path);
+        let socket = UnixDatagram::bind(&path).and_then(|socket| {
+            // Until now, the directory's mode has guarded it.
+            let mode = self.client.mapping().file().metadata()?.mode() & 0o660;
+            fs::set_permissions(&path, Permissions::from_mode(mode))?;
+            socket.set_nonblocking(true).map(|()| socket)
+        });
+        let socket = socket.map_err(io_error("bind", &path))?;
+        let socket = self.socket.get_or_init(|| socket);
+        if self.client.explain(engine.await_post(self.callback.0, Waiters::DESCRIPTOR))?.is_none() {
+            self.knock();
+        }
+        Ok(socket.as_fd())
+    }
+
+    fn socket_path(&self) -> PathBuf {
+        let engine = self.client.0.engine();
+        engine.host().wake_socket(self.callback.0, engine.me())
+    }
+
+    /// Makes the descriptor readable.
+    fn knock(&self) {
+        self.client.0.engine().rouse_subscriber(self.callback.0);
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        if let Ok(engine) = self.client.engine() {
+            if self.socket.get().is_some() {
+                let _ = fs::remove_file(self.socket_path());
+            }
+            engine.unsubscribe(self.callback.0);
+        }
+    }
+}
+
+impl Deref for Delivery<'_> {
+    type Target = Expiry;
+
+    fn deref(&self) -> &Expiry {
+        &self.expiry
+    }
+}
+
+impl Drop for Delivery<'_> {
+    fn drop(&mut self) {
+        // A forked child must not finish what its parent is still doing.
+        if self.client.engine().is_err() {
+            std::mem::forget(self.inner.take());
+        }
+    }
+}
+
+impl fmt::Debug for Delivery<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.expiry.fmt(f)
+    }
+}
