@@ -1,0 +1,45 @@
+//! The `shmtimer` command. Each subcommand has a file, with its `Args` and its `run`.
+
+#![forbid(unsafe_code)]
+
+mod duration;
+mod exit;
+mod flags;
+mod logging;
+mod output;
+mod signals;
+
+mod primary;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+/// Shared-memory timers for cooperating processes
+#[derive(Parser)]
+#[command(name = "shmtimer", version, max_term_width = 100)]
+#[command(after_help = "New here? Try `shmtimer demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    shared: flags::Shared,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Primary(primary::Args),
+}
+
+fn run(Cli { command, shared }: Cli) -> Result<()> {
+    logging::start(shared.log_level()?);
+    let location = || shared.location();
+    match command {
+        Command::Primary(args) => primary::run(args, &location()?),
+    }
+}
+
+fn main() -> ExitCode {
+    exit::conclude(run(Cli::parse()))
+}

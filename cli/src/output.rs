@@ -1,0 +1,52 @@
+//! Standard output, and users' text on a terminal.
+
+use std::io::{self, ErrorKind, Write};
+
+use anyhow::{Result, anyhow};
+
+use crate::exit::Exit;
+
+/// Like `println!`, but gives the result of [`write`] where that would panic.
+macro_rules! outln {
+    ($($format:tt)*) => {
+        $crate::output::write(format!("{}\n", format_args!($($format)*)))
+    };
+}
+pub(crate) use outln;
+
+/// Writes to stdout and flushes. Passed up to `main`, the error of a closed pipe is a quiet exit.
+pub fn write(text: impl AsRef<[u8]>) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(text.as_ref()).and_then(|()| stdout.flush()).map_err(|cause| {
+        match cause.kind() {
+            ErrorKind::BrokenPipe => Exit::Closed.into(),
+            _ => anyhow!("cannot write to standard output: {cause}"),
+        }
+    })
+}
+
+/// `text` with escapes in place of whatever could move the cursor, break the line or reorder it.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_disruptive(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown
+}
+
+fn is_disruptive(c: char) -> bool {
+    // The line and paragraph separators, and Unicode's Bidi_Control characters.
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::printable;
+
+    #[test]
+    fn controls_are_escaped_and_other_text_is_kept() {
+        assert_eq!(printable("a\x1b[2J\n\u{9b}\u{202e}"), r"a\u{1b}[2J\n\u{9b}\u{202e}");
+        assert_eq!(printable("café \"時計\""), "café \"時計\"");
+    }
+}
