@@ -43,7 +43,7 @@ pub struct Schedule {
 impl Schedule {
     /// For an expiry delivered at `now`, whose first tick was at `deadline`: how many further
     /// ticks it stands for, and the deadline of the next expiry.
-    pub(crate) fn advance(self, deadline: u64, now: u64) -> (u64, u64) {
+    pub fn advance(self, deadline: u64, now: u64) -> (u64, u64) {
         let late = now.saturating_sub(deadline);
         let behind = late / self.period;
         let missed = match self.policy {
