@@ -11,7 +11,7 @@ pub trait Host {
     /// What [`Host::wait`] remembers between the turns of one wait.
     type Wait: Default;
 
-    /// A number below 2^24 that no other live thread of this process has.
+    /// A number below 2^23 that no other live thread of this process has.
     fn thread(&self) -> u32;
 
     /// Takes the token of `entry`, unless it is held, by this process too.

@@ -161,7 +161,7 @@ impl<H: Host> Engine<'_, H> {
         if committed {
             timer.record.deadline.store(arming.key());
             timer.record.arg.store(arming.arg);
-            timer.record.stamp.store(beacon.epoch.get() as u32);
+            timer.record.stamp.store(beacon.stamp());
             if arming.schedule.is_some() {
                 self.copy_schedule(intent, timer);
             }

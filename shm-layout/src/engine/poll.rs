@@ -129,7 +129,7 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
             if self.keys[lcore] <= self.now {
                 self.due |= 1 << lcore;
                 beacon.epoch.fetch_add(1);
-                self.epochs[lcore] = beacon.epoch.get() as u32;
+                self.epochs[lcore] = beacon.stamp();
             }
         }
         Ok(())
@@ -188,7 +188,8 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
         let deadline = timer.record.deadline.get();
         // Armed in an epoch from this poll's first to the present one?
         let age = |epoch: u32| epoch.wrapping_sub(self.epochs[lcore]);
-        let too_new = age(timer.record.stamp.get()) <= age(list.list.beacon.epoch.get() as u32);
+        let stamp = timer.record.stamp.get();
+        let too_new = stamp & 1 == 1 && age(stamp) <= age(list.list.beacon.stamp());
         if !state.is_pending_on(list.id)
             || too_new
             || !(self.latest..=front.key).contains(&deadline)

@@ -135,7 +135,7 @@ impl<H: Host> Engine<'_, H> {
         if !timer.record.advance(old, old.with(mark).with_phase(Phase::Pending)) {
             return Ok(false);
         }
-        timer.record.stamp.set(beacon.epoch.get() as u32);
+        timer.record.stamp.set(beacon.stamp());
         if old.is_indexed() { list.refile(timer) } else { list.file(timer) }.map(|()| true)
     }
 }

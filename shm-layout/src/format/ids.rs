@@ -119,7 +119,7 @@ impl Holder {
     }
 }
 
-/// A thread that has an expiry in hand: process entry in the low byte, thread above. It needs no
+/// A thread that has an expiry in hand: thread, process entry, and a zero bit. It needs no
 /// generation, because an entry is not reused until its expiries have been taken back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Runner(pub u32);
@@ -127,10 +127,10 @@ pub struct Runner(pub u32);
 impl Runner {
     #[inline(always)]
     pub fn new(process: Holder, thread: u32) -> Self {
-        Self(thread << 8 | process.0 & 0xff)
+        Self(thread << 9 | (process.entry() as u32) << 1)
     }
 
     pub fn entry(self) -> usize {
-        Holder(self.0).entry()
+        Holder(self.0 >> 1).entry()
     }
 }

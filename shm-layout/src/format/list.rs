@@ -24,7 +24,7 @@ pub struct Beacon {
     /// Until when some poller sleeps, with a count of sleeps in the low byte. An arm before that
     /// rings the bell.
     pub alarm: U64,
-    /// Polls that found something due. A record stamped with it tells a poll that it is too new.
+    /// Polls that found something due.
     pub epoch: U64,
 }
 
@@ -33,6 +33,13 @@ impl Beacon {
     #[inline(always)]
     pub fn earliest(&self) -> u64 {
         !self.earliest.get()
+    }
+
+    /// What a record is stamped with when armed, so that a poll can tell that it is too new.
+    /// It is odd, where a `Runner` is even.
+    #[inline(always)]
+    pub fn stamp(&self) -> u32 {
+        (self.epoch.get() as u32) << 1 | 1
     }
 
     /// For the holder of the list's lock.

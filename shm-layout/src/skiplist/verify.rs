@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::Skiplist;
-use crate::format::{BLOCK_ENTRIES, FANOUT, MIN_CHILDREN, MIN_ENTRIES, NEVER, State};
+use crate::format::{BLOCK_ENTRIES, FANOUT, LATEST, MIN_CHILDREN, MIN_ENTRIES, NEVER, State};
 use crate::sync::Bits;
 use crate::{Fault, Result};
 
@@ -102,7 +102,7 @@ impl Skiplist<'_> {
             let entry = block.id * BLOCK_ENTRIES as u32 + position as u32;
             require(belongs && record.entry.get() == entry, "an entry's timer is elsewhere")?;
             // A poll files a timer that is too new for it just after its own `now`.
-            let keyed = state.has(State::PERIODIC) || key >= record.deadline.get();
+            let keyed = state.has(State::PERIODIC) || key >= record.deadline.get().min(LATEST);
             require(keyed, "a key is before its timer's deadline")?;
         }
         Ok(occupied.count_ones() as usize)

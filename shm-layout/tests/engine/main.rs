@@ -1,0 +1,10 @@
+//! The engine against a plain model: under random operations, deaths and damage.
+
+#![cfg(not(loom))]
+
+mod crashes;
+mod damage;
+mod format;
+mod model;
+mod random;
+mod world;

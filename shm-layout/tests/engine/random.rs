@@ -1,0 +1,90 @@
+//! Seeded random operations, compared with the model.
+
+use shmtimer_layout::format::{CallbackId, Geometry, ListId, MIN_ENTRIES};
+use shmtimer_layout::{Arming, Fault};
+
+use crate::model::{Model, Script, Spread};
+use crate::world::{World, assert_sound, furnish};
+
+const SPREADS: [Spread; 5] =
+    [Spread::Random(200_000), Spread::Equal, Spread::Ascending, Spread::Descending, Spread::Wild];
+
+/// Grows to `peak` timers, churns and shrinks. Returns the most lanes that a list had.
+fn run(seed: u64, spread: Spread, one_list: bool, peak: usize, check_every: u64) -> u32 {
+    let world = World::new(peak as u32 + 1);
+    let process = world.join(1);
+    let (mut model, mut script) =
+        (Model::default(), Script::new(seed, furnish(&process), spread, one_list));
+    let mut height = 0;
+    for (target, steps) in [(peak, 3 * peak + 600), (0, 3 * peak), (peak / 4, peak)] {
+        script.target = target;
+        for _ in 0..steps {
+            let (op, mut delivered) = (script.next_for(&model), Vec::new());
+            let answer = op.run(&process, &mut delivered);
+            model.follow(op, &answer, &delivered);
+            script.note(&answer);
+            if script.serial.is_multiple_of(check_every) {
+                assert_sound(&process);
+                assert_eq!(process.segment().free_records.count(), model.timers.len());
+            }
+            height = height.max(process.segment().list(ListId::new(0)).head.height.get());
+        }
+    }
+    height
+}
+
+#[test]
+fn mixed_timers_on_several_lists_match_the_model_and_are_sound_after_every_step() {
+    for (seed, peak, range) in [(1, 12, 300), (2, 60, 1000), (3, 500, 20_000)] {
+        run(seed, Spread::Random(range), false, peak, 1);
+    }
+}
+
+#[test]
+fn splits_and_merges_match_the_model_and_are_sound_after_every_step() {
+    for spread in SPREADS {
+        run(4, spread, true, 350, 1);
+    }
+}
+
+#[test]
+fn lists_with_three_lanes_and_staging_match_the_model() {
+    let heights = SPREADS.map(|spread| run(5, spread, true, 16_000, 499));
+    assert!(heights.iter().filter(|&&height| height >= 3).count() >= 3, "{heights:?}");
+}
+
+#[test]
+fn the_sparsest_spread_over_every_list_finds_enough_blocks() {
+    let world = World::new(40_000);
+    let process = world.join(1);
+    let kind = shmtimer_layout::format::SlotKind::CallerClock;
+    let mut slots = vec![process.segment().tables.slots[0].id().unwrap()];
+    slots.extend((1..64).map(|_| process.allocate_slot("", kind, Default::default()).unwrap()));
+    let arm = |list: usize, deadline| {
+        let (slot, lcore, callback) = (slots[list / 128], list % 128, CallbackId::DEFAULT);
+        let (schedule, arg, free_on_delivery) = (None, 0, false);
+        process.arm_new(&Arming {
+            slot,
+            lcore,
+            deadline,
+            schedule,
+            callback,
+            arg,
+            free_on_delivery,
+        })
+    };
+    // Every list takes its one block, and one list thins each of its blocks to the least.
+    (0..8192).for_each(|list| _ = process.free(arm(list, 0).unwrap()).unwrap());
+    let mut newest = Vec::new();
+    let refusal = (0..).find_map(|deadline| {
+        if newest.len() == 128 {
+            newest.drain(..64).skip(MIN_ENTRIES).for_each(|id| _ = process.free(id).unwrap());
+        }
+        arm(0, deadline).map(|id| newest.push(id)).err()
+    });
+    assert_eq!(refusal, Some(Fault::TimersFull));
+    assert_sound(&process);
+    let (used, pool) =
+        (process.segment().free_blocks.count(), Geometry::new(40_000).unwrap().blocks);
+    assert!(used > 8192 + 39_800 / MIN_ENTRIES && used <= pool, "{used} of {pool}");
+}

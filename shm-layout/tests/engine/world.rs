@@ -1,0 +1,95 @@
+//! A segment on the heap, and a pretend kernel for the processes that share it.
+
+use std::cell::RefCell;
+
+use shmtimer_layout::format::*;
+use shmtimer_layout::sync::U32;
+use shmtimer_layout::{AdapterSettings, Engine, Host};
+
+pub type Process<'w> = Engine<'w, TestHost<'w>>;
+
+pub struct World {
+    pub storage: Storage,
+    /// The PID that holds each token.
+    tokens: RefCell<Vec<Option<u32>>>,
+}
+
+pub struct Snapshot(Vec<u64>, Vec<Option<u32>>);
+
+impl World {
+    pub fn new(timers: u32) -> Self {
+        let storage = Storage::zeroed(Geometry::new(timers).unwrap());
+        storage.segment().lay_out(1, 0x5a17_0000, SlotKind::CallerClock);
+        Self { storage, tokens: vec![None; PROCESSES].into() }
+    }
+
+    pub fn try_join(&self, pid: u32) -> shmtimer_layout::Result<Process<'_>> {
+        Engine::join(self.storage.segment(), TestHost { world: self, pid }, pid, "test")
+    }
+
+    pub fn join(&self, pid: u32) -> Process<'_> {
+        self.try_join(pid).unwrap()
+    }
+
+    pub fn kill(&self, pid: u32) {
+        self.tokens.borrow_mut().iter_mut().for_each(|token| _ = token.take_if(|&mut p| p == pid));
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let words = self.storage.words().iter().map(|word| word.get()).collect();
+        Snapshot(words, self.tokens.borrow().clone())
+    }
+
+    pub fn restore(&self, snapshot: &Snapshot) {
+        let words = self.storage.words().iter().zip(&snapshot.0);
+        words.filter(|(word, old)| word.get() != **old).for_each(|(word, &old)| word.set(old));
+        self.tokens.borrow_mut().clone_from(&snapshot.1);
+    }
+}
+
+/// Slot 0 and a served slot, with callback IDs 0 and 1.
+pub fn furnish(process: &Process) -> [SlotId; 2] {
+    process.register_callback("second").unwrap();
+    let served = process.allocate_slot("served", SlotKind::Served, AdapterSettings::default());
+    [process.segment().tables.slots[0].id().unwrap(), served.unwrap()]
+}
+
+#[track_caller]
+pub fn assert_sound(process: &Process) {
+    assert_eq!(process.check(), Ok(Vec::new()));
+}
+
+pub struct TestHost<'w> {
+    world: &'w World,
+    pid: u32,
+}
+
+impl Host for TestHost<'_> {
+    type Wait = ();
+
+    fn thread(&self) -> u32 {
+        1
+    }
+
+    fn take_token(&self, entry: usize) -> bool {
+        let token = &mut self.world.tokens.borrow_mut()[entry];
+        token.is_none() && token.replace(self.pid).is_none()
+    }
+
+    fn return_token(&self, entry: usize) {
+        self.world.tokens.borrow_mut()[entry] = None;
+    }
+
+    fn token_is_held(&self, entry: usize) -> bool {
+        self.world.tokens.borrow()[entry].is_some_and(|pid| pid != self.pid)
+    }
+
+    /// There is one thread, so nobody would let go.
+    fn wait(&self, (): &mut ()) -> bool {
+        false
+    }
+
+    fn wake(&self, _: &U32, _: u32) {}
+
+    fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, _: Waiters) {}
+}

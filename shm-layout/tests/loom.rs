@@ -1,0 +1,241 @@
+//! Every interleaving of the real lock, timer-state and wake-up code.
+//!
+//! `RUSTFLAGS="--cfg loom" cargo test --release -p shmtimer-layout --test loom`
+
+#![cfg(loom)]
+
+use std::num::NonZeroU64;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use loom::thread;
+use shmtimer_layout::format::*;
+use shmtimer_layout::sync::U32;
+use shmtimer_layout::*;
+
+const CALLBACK: CallbackId = CallbackId::DEFAULT;
+const LIMITS: Limits = Limits { now: 100, count: !0, patient: true };
+
+/// Every process lives, and wake-ups are counted.
+#[derive(Default)]
+struct Kernel {
+    tokens: AtomicU32,
+    wakes: AtomicU32,
+}
+
+struct LoomHost(Arc<Kernel>);
+
+impl Host for LoomHost {
+    type Wait = ();
+
+    fn thread(&self) -> u32 {
+        1
+    }
+
+    fn take_token(&self, entry: usize) -> bool {
+        self.0.tokens.fetch_or(1 << entry, SeqCst) & 1 << entry == 0
+    }
+
+    fn return_token(&self, _: usize) {}
+
+    fn token_is_held(&self, _: usize) -> bool {
+        true
+    }
+
+    fn wait(&self, (): &mut ()) -> bool {
+        thread::yield_now();
+        true
+    }
+
+    fn wake(&self, _: &U32, _: u32) {
+        self.0.wakes.fetch_add(1, SeqCst);
+    }
+
+    fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, _: Waiters) {
+        self.0.wakes.fetch_add(1, SeqCst);
+    }
+}
+
+type Process = Engine<'static, LoomHost>;
+
+/// Explores `test`, which gets two processes and slot 0, of `kind`, with lists 0 and 1 started.
+fn explore(kind: SlotKind, test: fn(&'static Process, &'static Process, SlotId)) {
+    let mut builder = loom::model::Builder::new();
+    (builder.preemption_bound, builder.max_branches) = (Some(2), 100_000);
+    builder.check(move || {
+        let run = move || {
+            let mut segment = Storage::zeroed(Geometry::new(2).unwrap()).segment();
+            segment.lay_out(1, 1 << 16, kind);
+            let (kernel, slot) = (Arc::<Kernel>::default(), segment.tables.slots[0].id().unwrap());
+            let join = |pid| {
+                &*Box::leak(Box::new(
+                    Engine::join(segment, LoomHost(kernel.clone()), pid, "").unwrap(),
+                ))
+            };
+            let (a, b) = (join(1), join(2));
+            for lcore in 0..2 {
+                a.free(a.arm_new(&arming(slot, lcore, LATEST)).unwrap()).unwrap();
+            }
+            test(a, b, slot);
+            assert_eq!(a.check(), Ok(Vec::new()));
+        };
+        spawn(run).join().unwrap();
+    });
+}
+
+fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> thread::JoinHandle<T> {
+    thread::Builder::new().stack_size(1 << 17).spawn(work).unwrap()
+}
+
+fn arming(slot: SlotId, lcore: usize, deadline: u64) -> Arming {
+    let (schedule, arg) = (None, deadline);
+    Arming { slot, lcore, deadline, schedule, callback: CALLBACK, arg, free_on_delivery: false }
+}
+
+/// Polls slot 0 either way, and returns the arguments delivered.
+fn deliver(process: &Process, slot: SlotId, now: u64) -> Vec<u64> {
+    let (mut args, limits) = (Vec::new(), Limits { now, ..LIMITS });
+    if slot.kind() != SlotKind::Served {
+        process.poll(slot, !0, limits, |expiry| args.push(expiry.arg)).unwrap();
+        return args;
+    }
+    let mut courier = Courier::new(process);
+    courier.poll(slot, !0, limits).unwrap();
+    while courier.is_held_up() {
+        thread::yield_now();
+        courier.retry(1).unwrap();
+    }
+    while let Some(delivery) = process.take(CALLBACK, || now).unwrap() {
+        args.push(delivery.expiry().arg);
+    }
+    args
+}
+
+#[test]
+fn the_lock_keeps_two_arms_on_one_list_apart() {
+    explore(SlotKind::Polled, |a, b, slot| {
+        let other = spawn(move || b.arm_new(&arming(slot, 0, 7)).unwrap());
+        let mine = a.arm_new(&arming(slot, 0, 5)).unwrap();
+        assert_ne!(mine, other.join().unwrap());
+        assert_eq!(deliver(a, slot, 100), [5, 7]);
+    });
+}
+
+#[test]
+fn two_arms_of_one_idle_timer_on_different_lists_leave_one_arming() {
+    explore(SlotKind::Polled, |a, b, slot| {
+        let id = a.allocate(false).unwrap();
+        let other = spawn(move || b.arm(id, &arming(slot, 1, 7)).unwrap());
+        a.arm(id, &arming(slot, 0, 5)).unwrap();
+        other.join().unwrap();
+        assert_eq!(deliver(a, slot, 100).len(), 1);
+    });
+}
+
+#[test]
+fn an_arming_is_either_cancelled_or_delivered() {
+    for kind in [SlotKind::Polled, SlotKind::Served] {
+        explore(kind, |a, b, slot| {
+            let id = a.arm_new(&arming(slot, 0, 5)).unwrap();
+            let other = spawn(move || b.cancel(id, None).unwrap());
+            let delivered = deliver(a, slot, 100).len();
+            let cancelled = other.join().unwrap() == Found::Cancelled;
+            assert_eq!(delivered + usize::from(cancelled), 1);
+        });
+    }
+}
+
+#[test]
+fn a_reset_that_races_a_delivery_is_refused_or_fires_later() {
+    for kind in [SlotKind::Polled, SlotKind::Served] {
+        explore(kind, |a, b, slot| {
+            let id = a.arm_new(&arming(slot, 0, 5)).unwrap();
+            let other = spawn(move || b.arm(id, &arming(slot, 1, 150)));
+            let first = deliver(a, slot, 100);
+            match (other.join().unwrap(), &first[..], &deliver(a, slot, 200)[..]) {
+                (Ok(()), [] | [5], [150]) | (Err(Fault::Running(_)), [5], []) => {}
+                outcome => panic!("{outcome:?}"),
+            }
+        });
+    }
+}
+
+#[test]
+fn a_periodic_timer_freed_during_its_delivery_is_released_once() {
+    for kind in [SlotKind::Polled, SlotKind::Served] {
+        explore(kind, |a, b, slot| {
+            let schedule =
+                Some(Schedule { period: NonZeroU64::new(1000).unwrap(), policy: Policy::Skip });
+            let id = a.arm_new(&Arming { schedule, ..arming(slot, 0, 5) }).unwrap();
+            let other = spawn(move || b.free(id).unwrap());
+            deliver(a, slot, 100);
+            other.join().unwrap();
+            assert_eq!((deliver(a, slot, 9000), a.segment().free_records.count()), (vec![], 0));
+        });
+    }
+}
+
+#[test]
+fn a_sleeper_sees_an_earlier_arm_or_is_woken_by_it() {
+    // List 2 has never been used, so the sleeper does not yet watch it.
+    fn race<const LCORE: usize>(a: &'static Process, b: &'static Process, slot: SlotId) {
+        let other = spawn(move || b.arm_new(&arming(slot, LCORE, 5000)).unwrap());
+        let rings = a.heed(a.bell(slot));
+        let until = a.set_alarms(&[(slot, !0)], 90_000);
+        other.join().unwrap();
+        let woken = a.bell(slot).rings.load() != rings && a.host().0.wakes.load(SeqCst) > 0;
+        assert!(until == 5000 || woken);
+    }
+    explore(SlotKind::Polled, race::<0>);
+    explore(SlotKind::Polled, race::<2>);
+}
+
+#[test]
+fn a_subscriber_sees_a_post_or_is_woken_by_it() {
+    explore(SlotKind::Served, |a, b, slot| {
+        a.subscribe(CALLBACK).unwrap();
+        a.arm_new(&arming(slot, 0, 5)).unwrap();
+        let other = spawn(move || {
+            let mut courier = Courier::new(b);
+            courier.poll(slot, !0, LIMITS).unwrap();
+            while courier.is_held_up() {
+                thread::yield_now();
+                courier.retry(1).unwrap();
+            }
+        });
+        let asleep = a.await_post(CALLBACK, Waiters::THREAD).unwrap();
+        other.join().unwrap();
+        assert!(
+            asleep.is_none_or(
+                |(word, value)| word.load() != value && a.host().0.wakes.load(SeqCst) > 0
+            )
+        );
+    });
+}
+
+#[test]
+fn an_arm_and_the_freeing_of_its_slot_do_not_both_succeed() {
+    explore(SlotKind::Polled, |a, b, _| {
+        let slot = a.allocate_slot("", SlotKind::Polled, AdapterSettings::default()).unwrap();
+        let other = spawn(move || b.arm_new(&arming(slot, 0, 5)).is_ok());
+        assert_ne!(a.free_slot(slot).is_ok(), other.join().unwrap());
+    });
+}
+
+#[test]
+fn one_thread_arms_an_event_timer_while_another_cancels_it() {
+    explore(SlotKind::Served, |a, b, slot| {
+        let cell = &*Box::leak(Box::<EventCell>::default());
+        let other = spawn(move || {
+            // Without the lock, the published phase alone must vouch for the timer.
+            assert!(cell.phase() != EventPhase::Armed || b.event_is_armed(cell.timer()));
+            b.burst(slot, 0).cancel_event(cell).unwrap()
+        });
+        assert_eq!(a.burst(slot, 0).arm_event(cell, Ok(arming(slot, 0, 5)), 1), Ok(None));
+        match (other.join().unwrap(), cell.phase(), &deliver(a, slot, 100)[..]) {
+            (None, EventPhase::Cancelled, [])
+            | (Some(EventRefusal::NotArmed), EventPhase::Armed, [5]) => {}
+            outcome => panic!("{outcome:?}"),
+        }
+    });
+}
