@@ -5,11 +5,17 @@
 mod duration;
 mod exit;
 mod flags;
+mod human;
 mod logging;
 mod output;
 mod signals;
+mod snapshot;
 
+mod doctor;
+mod metrics;
 mod primary;
+mod status;
+mod top;
 
 use std::process::ExitCode;
 
@@ -30,6 +36,10 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Primary(primary::Args),
+    Status(status::Args),
+    Top(top::Args),
+    Metrics(metrics::Args),
+    Doctor(doctor::Args),
 }
 
 fn run(Cli { command, shared }: Cli) -> Result<()> {
@@ -37,6 +47,10 @@ fn run(Cli { command, shared }: Cli) -> Result<()> {
     let location = || shared.location();
     match command {
         Command::Primary(args) => primary::run(args, &location()?),
+        Command::Status(args) => status::run(args, &location()?),
+        Command::Top(args) => top::run(args, &location()?),
+        Command::Metrics(args) => metrics::run(args, &location()?),
+        Command::Doctor(args) => doctor::run(args, &location()?),
     }
 }
 

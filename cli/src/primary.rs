@@ -1,5 +1,6 @@
 //! `shmtimer primary`: the daemon.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use shmtimer_primary::{HugePages, Primary, PrimaryOptions, Stopped};
 use crate::duration;
 use crate::exit::usage;
 use crate::flags::{Cores, ProcType};
+use crate::metrics;
 use crate::output::{outln, printable};
 use crate::signals::Interrupt;
 
@@ -44,6 +46,9 @@ pub struct Args {
     /// Admit the members of this group, given by name or number [default: the owner alone]
     #[arg(long, value_parser = group_id)]
     group: Option<u32>,
+    /// Serve Prometheus metrics to anybody who can reach this address, such as 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR", value_parser = metrics::Server::address)]
+    metrics_listen: Option<SocketAddr>,
     #[command(flatten)]
     cores: Cores,
 }
@@ -51,7 +56,9 @@ pub struct Args {
 pub fn run(args: Args, location: &Location) -> Result<()> {
     let options = args.options()?;
     let interrupt = Interrupt::catch()?;
+    let metrics = args.metrics_listen.map(metrics::Server::bind).transpose()?;
     let primary = options.start(location)?;
+    metrics.map(|server| server.start(location)).transpose()?;
     // Its clients need the daemon even if nobody is left to read its output.
     if let Err(error) = outln!("ready: {}", describe(&primary)) {
         log::debug!("{error}");

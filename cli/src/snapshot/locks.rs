@@ -1,0 +1,56 @@
+//! Tells a lock whose holder has stopped from one that is merely busy.
+//!
+//! A busy producer holds its list's lock at almost every look, so one look proves nothing. A lock
+//! is stuck if every look for [`PATIENCE`] finds the same holder and no work done under it.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use shmtimer::Stats;
+use shmtimer_layout::format::{CALLBACKS, CallbackId, Holder, LCORES, ListId, Segment, Slot};
+
+pub const PATIENCE: Duration = Duration::from_millis(100);
+const BETWEEN_LOOKS: Duration = Duration::from_millis(1);
+
+/// What a lock guards.
+#[derive(Clone, Copy)]
+pub enum Guarded {
+    Registry,
+    List(ListId),
+    Queue(CallbackId),
+}
+
+impl Guarded {
+    /// The lock's holder, and words that change when work is done under it.
+    fn look(self, segment: &Segment) -> Option<(Holder, [u64; 3])> {
+        Some(match self {
+            Self::Registry => (segment.tables.registry.holder()?, [0; 3]),
+            Self::List(id) => {
+                let list = segment.list(id);
+                let (holder, stats) = (list.lock.holder()?, Stats::of_lists([list]));
+                (holder, [stats.armed, stats.cancelled, stats.fired])
+            }
+            Self::Queue(id) => {
+                let queue = &segment.callback(id).queue;
+                let ends = [&queue.first, &queue.last, &queue.len];
+                (queue.lock.holder()?, ends.map(|word| word.get().into()))
+            }
+        })
+    }
+}
+
+/// The stuck locks and their holders, who may be dead. It waits only while there is a suspect.
+pub fn stuck(segment: &Segment) -> Vec<(Guarded, Holder)> {
+    let slots = segment.tables.slots.iter().filter_map(Slot::id);
+    let lists = slots.flat_map(|slot| (0..LCORES).map(move |lcore| slot.list(lcore)));
+    let queues = (0..CALLBACKS as u16).map(|id| Guarded::Queue(CallbackId(id)));
+    let locks = lists.map(Guarded::List).chain(queues).chain([Guarded::Registry]);
+    let mut suspects: Vec<_> = locks.filter_map(|lock| Some((lock, lock.look(segment)?))).collect();
+
+    let start = Instant::now();
+    while !suspects.is_empty() && start.elapsed() < PATIENCE {
+        thread::sleep(BETWEEN_LOOKS);
+        suspects.retain(|&(lock, first)| lock.look(segment) == Some(first));
+    }
+    suspects.into_iter().map(|(lock, (holder, _))| (lock, holder)).collect()
+}

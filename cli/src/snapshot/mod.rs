@@ -1,0 +1,242 @@
+//! One look at a segment, for `status`, `top`, `metrics` and `doctor`.
+//!
+//! An observer maps the segment read-only and takes no lock and no process entry, so it can
+//! disturb nothing. In return it believes nothing: others write while it reads, and the bytes may
+//! be garbage. It follows no link, every loop runs over a table of fixed size, and sums saturate.
+//!
+//! These types are also the JSON of `status`, so their serialized fields are for ever.
+
+mod census;
+mod figures;
+mod locks;
+mod warnings;
+
+use std::fs;
+use std::path::PathBuf;
+
+use serde::Serialize;
+use shmtimer::internal::{Access, Mapping, clock, token_is_held};
+use shmtimer::{CallbackId, Lcore, Lcores, Location, SlotId, SlotKind, Stats};
+use shmtimer_layout::format::{self, Holder, Segment, Status};
+
+use census::Census;
+pub use census::{PendingTimer, Stage, soonest};
+pub use figures::{Figures, Histogram};
+pub use warnings::{Trouble, Warning};
+
+/// Where the kernel says what it reads the time from.
+pub const CLOCK_SOURCES: &str = "/sys/devices/system/clocksource/clocksource0";
+
+#[derive(Serialize)]
+pub struct Snapshot {
+    pub prefix: String,
+    /// The segment's file, with links followed.
+    #[serde(skip)]
+    pub path: PathBuf,
+    /// Tells this segment from another that takes its place.
+    #[serde(skip)]
+    pub salt: u32,
+    pub bytes: u64,
+    pub hugepages: bool,
+    pub page_size: u64,
+    pub clock_source: Option<String>,
+    pub now_ns: u64,
+    pub recoveries: u64,
+    pub timers: Timers,
+    pub processes: Vec<Process>,
+    pub slots: Vec<Slot>,
+    pub callbacks: Vec<Callback>,
+    pub warnings: Vec<Warning>,
+}
+
+#[derive(Serialize)]
+pub struct Timers {
+    pub capacity: u64,
+    pub allocated: u64,
+    /// Armed: on a list, in a queue or being delivered.
+    pub pending: u64,
+}
+
+/// A live process, with the figures of the lists of its lcores.
+#[derive(Serialize)]
+pub struct Process {
+    #[serde(skip)]
+    pub holder: Holder,
+    pub pid: u32,
+    pub name: String,
+    pub primary: bool,
+    #[serde(serialize_with = "lcore_ids")]
+    pub lcores: Lcores,
+    #[serde(flatten)]
+    pub figures: Figures,
+}
+
+#[derive(Serialize)]
+pub struct Slot {
+    #[serde(skip)]
+    pub id: SlotId,
+    pub index: usize,
+    pub name: Option<String>,
+    pub kind: &'static str,
+    /// Whether service cores have been told to leave it alone.
+    #[serde(skip)]
+    pub stopped: bool,
+    #[serde(flatten)]
+    pub figures: Figures,
+    /// Those that have been used.
+    pub lists: Vec<List>,
+}
+
+#[derive(Serialize)]
+pub struct List {
+    pub lcore: u8,
+    #[serde(flatten)]
+    pub figures: Figures,
+    /// How long its earliest timer has been due. It is zero on a caller's clock.
+    #[serde(skip)]
+    pub overdue_ns: u64,
+}
+
+#[derive(Serialize)]
+pub struct Callback {
+    pub id: u16,
+    pub name: String,
+    /// The PID of the live process that reads its queue.
+    pub subscriber: Option<u32>,
+    pub queued: u64,
+    #[serde(flatten)]
+    pub figures: Figures,
+    /// How long the oldest expiry in its queue has been due.
+    #[serde(skip)]
+    pub overdue_ns: u64,
+}
+
+impl Snapshot {
+    /// Maps the segment at `location` for one look.
+    pub fn at(location: &Location) -> shmtimer::Result<Self> {
+        Ok(Self::of(location, &Mapping::open(location, Access::ReadOnly)?))
+    }
+
+    /// It takes time in proportion to the capacity, and longer while a lock is stuck.
+    pub fn of(location: &Location, mapping: &Mapping) -> Self {
+        let segment = &mapping.segment();
+        let stuck = locks::stuck(segment);
+        // Read before the records, so that a slow scan makes nothing look overdue.
+        let now_ns = clock::now();
+        let census = Census::take(segment);
+        let slots = slots(segment, &census, now_ns);
+        let processes = processes(mapping, &slots);
+        let (path, huge_page_size) = (location.segment_path(), mapping.huge_page_size());
+        let mut snapshot = Self {
+            prefix: location.prefix().to_owned(),
+            path: fs::read_link(&path).unwrap_or(path),
+            salt: segment.salt,
+            bytes: mapping.file().metadata().map_or(0, |file| file.len()),
+            hugepages: huge_page_size.is_some(),
+            page_size: huge_page_size.unwrap_or(rustix::param::page_size() as u64),
+            clock_source: clock_source(),
+            now_ns,
+            recoveries: segment.tables.header.recoveries.get(),
+            timers: Timers {
+                capacity: segment.records.len() as u64,
+                allocated: census.allocated,
+                pending: census.lists.iter().map(|list| list.armed).sum(),
+            },
+            callbacks: callbacks(segment, &census, &processes, now_ns),
+            processes,
+            slots,
+            warnings: Vec::new(),
+        };
+        snapshot.warnings = warnings::find(&snapshot, &stuck);
+        snapshot
+    }
+
+    pub fn primary(&self) -> Option<&Process> {
+        self.processes.iter().find(|process| process.primary)
+    }
+}
+
+/// What the kernel reads the time from, such as `tsc`.
+pub fn clock_source() -> Option<String> {
+    let source = fs::read_to_string(format!("{CLOCK_SOURCES}/current_clocksource")).ok()?;
+    Some(source.trim().to_owned())
+}
+
+fn slots(segment: &Segment, census: &Census, now: u64) -> Vec<Slot> {
+    let read = |(index, entry): (usize, &format::Slot)| {
+        let raw = entry.id().filter(|id| id.index() == index)?;
+        let id = SlotId::from_bits(raw.0);
+        // On its caller's clock, deadlines and lateness are in units that only the caller knows.
+        let real_time = id.kind() != SlotKind::CallerClock;
+        let list = |lcore: Lcore| {
+            let list = raw.list(lcore.id().into());
+            let (shared, counted) = (segment.list(list), &census.lists[list.index()]);
+            let lateness = if real_time { (&shared.lateness).into() } else { Histogram::default() };
+            List {
+                lcore: lcore.id(),
+                figures: Figures::new(counted.armed, Stats::of_lists([shared]), lateness),
+                overdue_ns: if real_time { now.saturating_sub(counted.earliest) } else { 0 },
+            }
+        };
+        let lists: Vec<_> = Lcores::from_bits(entry.active()).iter().map(list).collect();
+        Some(Slot {
+            id,
+            index,
+            name: Some(entry.name.get()).filter(|name| !name.is_empty()),
+            kind: match raw.kind() {
+                format::SlotKind::Polled => "polled",
+                format::SlotKind::Served => "served",
+                format::SlotKind::CallerClock => "caller-clock",
+            },
+            stopped: entry.stopped.get() != 0,
+            figures: lists.iter().map(|list| &list.figures).sum(),
+            lists,
+        })
+    };
+    segment.tables.slots.iter().enumerate().filter_map(read).collect()
+}
+
+fn processes(mapping: &Mapping, slots: &[Slot]) -> Vec<Process> {
+    let tables = mapping.segment().tables;
+    let read = |(entry, process): (usize, &format::Process)| {
+        let (holder, status) = process.holder();
+        if status != Status::Open || !token_is_held(mapping.file(), entry) {
+            return None;
+        }
+        let held = |lcore: &Lcore| tables.lcores[usize::from(lcore.id())].get() == holder.0;
+        let lcores: Lcores = Lcores::ALL.iter().filter(held).collect();
+        let lists = slots.iter().flat_map(|slot| &slot.lists);
+        let own = lists.filter(|list| lcores.bits() >> list.lcore & 1 != 0);
+        Some(Process {
+            holder,
+            pid: process.pid.get(),
+            name: process.name.get(),
+            primary: tables.header.primary.get() == holder.0,
+            lcores,
+            figures: own.map(|list| &list.figures).sum(),
+        })
+    };
+    tables.processes.iter().enumerate().filter_map(read).collect()
+}
+
+fn callbacks(segment: &Segment, census: &Census, live: &[Process], now: u64) -> Vec<Callback> {
+    let registered = segment.tables.header.callbacks.load() as usize;
+    let read = |(id, entry): (u16, &format::Callback)| {
+        let subscriber = Holder(entry.queue.subscriber.get());
+        let stats = Stats::of_callback(segment, CallbackId::from_bits(id));
+        let counted = &census.callbacks[usize::from(id)];
+        Callback {
+            id,
+            name: entry.name.get(),
+            subscriber: live.iter().find(|process| process.holder == subscriber).map(|p| p.pid),
+            queued: counted.waiting,
+            figures: Figures::new(counted.armed, stats, (&entry.lateness).into()),
+            overdue_ns: now.saturating_sub(counted.earliest),
+        }
+    };
+    (0..).zip(segment.tables.callbacks.iter().take(registered)).map(read).collect()
+}
+
+fn lcore_ids<S: serde::Serializer>(lcores: &Lcores, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(lcores.iter().map(Lcore::id))
+}
