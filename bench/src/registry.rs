@@ -7,6 +7,7 @@ use crate::peers::floor::Floor;
 use crate::peers::libev::Libev;
 use crate::peers::nexus::{NexusQueues, NexusWheel};
 use crate::peers::shm_heap::ShmHeap;
+use crate::peers::shmtimer::{Served, Shmtimer, repair_case};
 use crate::peers::timerfd::TimerFd;
 use crate::workloads::{cross_process, scale, single, sleeping, whole_life};
 
@@ -18,6 +19,14 @@ pub const TIMERFD: &str = "timerfd";
 
 pub fn implementations() -> Vec<Implementation> {
     vec![
+        Implementation::new(OURS, "a blocked skiplist under a spinlock, with crash repair")
+            .across_processes()
+            .on(single::cases::<Shmtimer>())
+            .on(whole_life::cases::<Shmtimer>())
+            .on(scale::cases::<Shmtimer>())
+            .on(cross_process::cases::<Shmtimer>())
+            .on(sleeping::cases::<Served>())
+            .on(repair_case()),
         Implementation::new(DPDK, "librte_timer: a skiplist under a spinlock")
             .across_processes()
             .on(single::cases::<Dpdk>())

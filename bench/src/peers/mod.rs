@@ -9,6 +9,7 @@ pub mod floor;
 pub mod libev;
 pub mod nexus;
 pub mod shm_heap;
+pub mod shmtimer;
 pub mod timerfd;
 
 /// Lets C code append to `fired`: `write` is given room for `most` and returns how many it wrote.

@@ -2,7 +2,7 @@
 
 pub mod cross_process;
 mod replay;
-mod rig;
+pub mod rig;
 pub mod scale;
 mod script;
 pub mod single;
@@ -14,6 +14,6 @@ pub const MILLION: usize = 1_000_000;
 const SIZES: [usize; 3] = [THOUSAND, 100_000, MILLION];
 
 /// Every measurement starts from this, so every implementation sees the same sequence.
-fn seeded() -> fastrand::Rng {
+pub fn seeded() -> fastrand::Rng {
     fastrand::Rng::with_seed(0x7469_6d65_7273)
 }

@@ -1,0 +1,176 @@
+//! shmtimer, through its public API, on a real segment in huge pages with a primary running.
+
+use std::process;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use shmtimer::{
+    Arm, CallbackId, Client, Deadline, Lcore, Location, MissedTicks, SlotId, SlotKind,
+    Subscription, TimerId,
+};
+use shmtimer_primary::PrimaryOptions;
+
+use crate::case::{Case, Outcome};
+use crate::clock;
+use crate::interface::{Primary, Sleeper, Timers};
+use crate::workloads::rig::FAR;
+use crate::workloads::{MILLION, seeded};
+
+pub struct Shmtimer {
+    client: Client,
+    slot: SlotId,
+    /// The list, which in the second process of two is the first's.
+    lcore: Lcore,
+    ids: Vec<TimerId>,
+    /// Last, so that it finds the segment unused and removes it.
+    _primary: Option<shmtimer_primary::Primary>,
+}
+
+fn start(prefix: &str, count: usize) -> Result<shmtimer_primary::Primary> {
+    let options = PrimaryOptions::new().max_timers(count.try_into()?);
+    let primary = options.start(&Location::new(prefix)?)?;
+    ensure!(primary.huge_page_size().is_some(), "too few huge pages; run scripts/hugepages");
+    Ok(primary)
+}
+
+fn own_prefix() -> String {
+    format!("bench-{}", process::id())
+}
+
+impl Shmtimer {
+    fn join(
+        prefix: &str,
+        count: usize,
+        primary: Option<shmtimer_primary::Primary>,
+    ) -> Result<Self> {
+        let client =
+            shmtimer::AttachOptions::new().prefault(true).attach(&Location::new(prefix)?)?;
+        let slot = client.find_or_alloc_slot("bench", SlotKind::Polled)?;
+        let ids = (0..count).map(|_| Ok(client.timer()?.into_id())).collect::<Result<_>>()?;
+        // The first process to attach gets the lowest lcore.
+        let lcore = Lcore::new(0).context("there is an lcore 0")?;
+        Ok(Self { client, slot, lcore, ids, _primary: primary })
+    }
+
+    #[inline(always)]
+    fn reset(&self, timer: u32, arm: Arm) {
+        let arm = arm.on(self.lcore).arg(timer.into());
+        self.client.alt_reset(self.slot, self.ids[timer as usize], arm).unwrap();
+    }
+}
+
+impl Timers for Shmtimer {
+    fn new(count: usize) -> Result<Self> {
+        Self::join(&own_prefix(), count, Some(start(&own_prefix(), count)?))
+    }
+
+    #[inline]
+    fn arm(&mut self, timer: u32, delay: u64) {
+        self.reset(timer, Arm::after(Duration::from_nanos(delay)));
+    }
+
+    #[inline]
+    fn arm_at(&mut self, timer: u32, deadline: u64) {
+        self.reset(timer, Arm::at(Deadline::from_nanos(deadline)));
+    }
+
+    #[inline]
+    fn cancel(&mut self, timer: u32) {
+        self.client.alt_stop(self.slot, self.ids[timer as usize]).unwrap();
+    }
+
+    #[inline]
+    fn poll(&mut self, fired: &mut Vec<u32>) {
+        self.client
+            .alt_manage(self.slot, self.lcore, |expiry| fired.push(expiry.arg() as u32))
+            .unwrap();
+    }
+
+    fn is_pending(&self, timer: u32) -> bool {
+        self.client.pending(self.ids[timer as usize]).unwrap()
+    }
+}
+
+impl Primary for Shmtimer {
+    type Secondary = Self;
+
+    fn create(prefix: &str, count: usize) -> Result<Self> {
+        Self::join(prefix, 1, Some(start(prefix, count + 1)?))
+    }
+
+    fn attach(prefix: &str, count: usize) -> Result<Self> {
+        Self::join(prefix, count, None)
+    }
+
+    fn start_periodic(&mut self, period: u64) {
+        self.reset(
+            0,
+            Arm::periodic(Duration::from_nanos(period)).missed_ticks(MissedTicks::CATCH_UP),
+        );
+    }
+
+    fn poll_periodic(&mut self, lateness: &mut Vec<i64>) {
+        let note = |expiry: &shmtimer::Expiry| {
+            lateness.push(clock::now() as i64 - expiry.deadline().as_nanos() as i64);
+        };
+        self.client.alt_manage(self.slot, self.lcore, note).unwrap();
+    }
+}
+
+/// A subscriber to a served slot, whose service core sleeps as it does by default.
+pub struct Served {
+    expiries: Subscription,
+    slot: SlotId,
+    timer: shmtimer::Timer,
+    _primary: shmtimer_primary::Primary,
+}
+
+impl Sleeper for Served {
+    fn new() -> Result<Self> {
+        let primary = start(&own_prefix(), 1)?;
+        let client = primary.attach()?;
+        let expiries = client.subscribe(CallbackId::DEFAULT)?;
+        Ok(Self {
+            expiries,
+            slot: client.default_slot()?,
+            timer: client.timer()?,
+            _primary: primary,
+        })
+    }
+
+    fn sleep_until(&mut self, deadline: u64) -> Result<()> {
+        let arm = Arm::at(Deadline::from_nanos(deadline));
+        self.expiries.client().alt_reset(self.slot, self.timer.id(), arm)?;
+        Ok(self.expiries.recv().map(drop)?)
+    }
+}
+
+/// `repair`: the time of the one arm that finds a list of a million timers locked by a dead
+/// process, and so rebuilds it.
+pub fn repair_case() -> [Case; 1] {
+    [Case::new("repair", MILLION, |count| {
+        let mut timers = Shmtimer::new(count)?;
+        let mut rng = seeded();
+        (0..count as u32).for_each(|timer| timers.arm(timer, rng.u64(FAR)));
+        leave_locked(&timers)?;
+        let time = clock::time(|| timers.arm(0, clock::SECOND * 60));
+        let engine = timers.client.engine()?;
+        ensure!(engine.segment().tables.header.recoveries.get() == 1, "nothing was repaired");
+        ensure!(engine.check().is_ok_and(|findings| findings.is_empty()), "the repair is unsound");
+        ensure!(
+            timers.client.stats(timers.slot, timers.lcore)?.waiting == count as u64,
+            "a timer was lost"
+        );
+        Ok(Outcome::of(time as f64))
+    })]
+}
+
+/// Has the list's lock name a process that is gone, which is all that a killed holder leaves
+/// for the next arm to go by. A real kill would have the primary race us to the repair.
+fn leave_locked(timers: &Shmtimer) -> Result<()> {
+    use shmtimer_layout::format::{Holder, SlotId};
+    let gone = Client::attach(timers.client.location())?.engine()?.me();
+    let list = SlotId(timers.slot.to_bits()).list(timers.lcore.id().into());
+    ensure!(timers.client.engine()?.segment().list(list).lock.take(Holder::NOBODY, gone));
+    Ok(())
+}
