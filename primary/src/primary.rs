@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 
 use shmtimer::internal::io_error;
 use shmtimer::messages::{self, Message, Messenger};
-use shmtimer::{Client, Lcores, Location};
+use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
 use shmtimer_layout::format::{Holder, SlotKind};
 
 use crate::directory::Directory;
@@ -49,7 +49,7 @@ impl Primary {
         let (adopted, group) = (store.adopted, store.group());
         let from_the_top = Lcores::ALL.iter().collect::<Vec<_>>().into_iter().rev();
         let client = options.attach.join(location, store.mapping, from_the_top);
-        let client = client.inspect_err(|_| drop((!adopted).then(|| directory.clear())))?;
+        let client = client.inspect_err(|_| remove_if_unused(&directory, adopted))?;
         // A service core may stop with expiries on their way to a queue.
         client.expect_loose_ends();
         let (threads, stop) = (Vec::new(), Arc::default());
@@ -157,6 +157,15 @@ impl Primary {
         let removed = close_if_unused(&self.client)
             && self.directory.clear().inspect_err(|error| log::error!("{error}")).is_ok();
         if removed { Stopped::Removed } else { Stopped::Kept }
+    }
+}
+
+/// Takes back a new segment that its primary could not join. A secondary may have been quicker.
+fn remove_if_unused(directory: &Directory, adopted: bool) {
+    let visitor = AttachOptions::new().cores(CoreMap::unpinned(Lcores::EMPTY));
+    if !adopted && visitor.attach(directory.location()).is_ok_and(|client| close_if_unused(&client))
+    {
+        let _ = directory.clear();
     }
 }
 

@@ -130,7 +130,7 @@ impl AttachOptions {
                  attach before that, or in a child",
             ));
         }
-        clock::learn_namespace();
+        clock::learn_namespace().map_err(io_error("read", clock::OFFSETS.as_ref()))?;
         clock::uses_cycle_counter();
         if self.prefault {
             mapping.memory.prefault();

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use nix::sys::statfs::{HUGETLBFS_MAGIC, fstatfs};
+use nix::sys::statfs::{HUGETLBFS_MAGIC, PROC_SUPER_MAGIC, fstatfs, statfs};
 use nix::unistd::{Gid, getegid, geteuid, getgroups};
 use shmtimer_layout::format::{FINGERPRINT, Geometry, Header, MAGIC, Segment, VERSION};
 
@@ -101,7 +101,8 @@ fn read_header(memory: &Memory, path: &Path) -> Result<Geometry> {
         return Err(Error::WrongFormat { path, found, expected });
     }
     let boot = u128::from(header.boot_id[1].get()) << 64 | u128::from(header.boot_id[0].get());
-    if boot != boot_id()? {
+    let this_boot = boot_id()?;
+    if boot != this_boot && boot != 0 && this_boot != 0 {
         return Err(Error::OtherBoot { path });
     }
     let geometry = Geometry::new(header.capacity.get()).filter(|_| stage <= Header::CLOSING);
@@ -145,9 +146,13 @@ pub fn trust_directory(path: &Path, dir: &Metadata, access: Access) -> Result<()
     Err(Error::Untrusted { path: path.to_owned(), reason })
 }
 
-/// What the kernel calls this boot.
+/// What the kernel calls this boot, or zero where a container shows an id of its own, as
+/// systemd-nspawn does at each start.
 pub fn boot_id() -> Result<u128> {
     let path = Path::new("/proc/sys/kernel/random/boot_id");
+    if statfs(path).map_err(io_error("read", path))?.filesystem_type() != PROC_SUPER_MAGIC {
+        return Ok(0);
+    }
     let text = fs::read_to_string(path).map_err(io_error("read", path))?;
     let id = u128::from_str_radix(&text.trim().replace('-', ""), 16);
     id.map_err(std::io::Error::other).map_err(io_error("read", path))

@@ -165,7 +165,7 @@ impl Subscription {
 
     /// Makes the descriptor readable.
     fn knock(&self) {
-        self.client.0.engine().rouse_subscriber(self.callback.0);
+        self.client.0.engine().wake_subscriber(self.callback.0, Waiters::DESCRIPTOR);
     }
 }
 

@@ -3,14 +3,15 @@
 //! Only the kernel's reading ever makes a timer due. The cycle counter gives a cheaper upper
 //! bound, which serves to arm and to tell that nothing is due yet.
 
-use std::fs;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::{fs, io};
 
 use nix::time::ClockId;
 
 pub use super::counter::{not_before_now, uses_cycle_counter};
 
 const BILLION: u64 = 1_000_000_000;
+pub(crate) const OFFSETS: &str = "/proc/self/timens_offsets";
 const UNKNOWN: i64 = i64::MIN;
 
 /// How far this process's time namespace is ahead of the host.
@@ -33,27 +34,32 @@ pub(super) fn local_timespec(time: u64) -> libc::timespec {
 #[inline]
 fn offset() -> i64 {
     match OFFSET.load(Relaxed) {
-        UNKNOWN => learn_namespace(),
+        UNKNOWN => first_offset(),
         offset => offset,
     }
 }
 
-/// Reads the offset afresh. A kernel without time namespaces has no such file.
 #[cold]
-pub(crate) fn learn_namespace() -> i64 {
+fn first_offset() -> i64 {
+    // Attaching reports the error, and until then no timer depends on the answer.
+    learn_namespace().unwrap_or(0)
+}
+
+/// Reads the offset afresh.
+pub(crate) fn learn_namespace() -> io::Result<i64> {
     super::fork::watch_forks();
-    let known = OFFSET.load(Relaxed);
-    if known != UNKNOWN && !namespace_is_readable() {
-        return known;
-    }
-    let offsets = fs::read_to_string("/proc/self/timens_offsets").unwrap_or_default();
+    let offsets = match fs::read_to_string(OFFSETS) {
+        // A kernel without time namespaces has no such file.
+        Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
+        offsets => offsets?,
+    };
     let offset = offsets.lines().find_map(|line| {
         let mut numbers = line.strip_prefix("monotonic")?.split_whitespace().map(str::parse::<i64>);
         let (seconds, nanoseconds) = (numbers.next()?.ok()?, numbers.next()?.ok()?);
         seconds.checked_mul(BILLION as i64)?.checked_add(nanoseconds)
     });
     OFFSET.store(offset.unwrap_or(0), Relaxed);
-    offset.unwrap_or(0)
+    Ok(offset.unwrap_or(0))
 }
 
 /// The kernel shows the offsets of the namespace for a process's children, which differs from

@@ -4,6 +4,7 @@
 //! eighth above the one it has measured. That covers the tenth by which NTP may speed the clock
 //! up, and makes the bound at most 2.5 µs too high. A counter that jumps either way leaves the
 //! window, and the kernel is asked; the rate is then distrusted until two measurements agree.
+//! Only a step back that lands inside the window, and so undoes the time since, cannot be seen.
 
 use std::cell::Cell;
 use std::sync::LazyLock;

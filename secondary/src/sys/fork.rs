@@ -36,6 +36,7 @@ extern "C" fn in_parent() {
 extern "C" fn in_child() {
     DEPTH.fetch_add(1, Relaxed);
     super::clock::forget_namespace();
+    super::host::forget_thread();
     if let Ok(Some(mut descriptors)) = FORKING.try_with(RefCell::take) {
         for descriptor in descriptors.drain(..) {
             // SAFETY: its `UninheritedFile` now counts as inherited, and never closes it again.

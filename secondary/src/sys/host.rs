@@ -21,6 +21,8 @@ use shmtimer_layout::sync::U32;
 use super::fork::UninheritedFile;
 use super::futex;
 
+thread_local!(static THREAD_ID: Cell<u32> = const { Cell::new(0) });
+
 /// The host of one attachment.
 pub struct LinuxHost {
     tokens: UninheritedFile,
@@ -37,8 +39,7 @@ impl LinuxHost {
         let same_file = format!("/proc/self/fd/{}", segment.as_raw_fd());
         let tokens =
             UninheritedFile::open(|| File::options().read(true).write(true).open(same_file))?;
-        let knocker = UnixDatagram::unbound()?;
-        knocker.set_nonblocking(true)?;
+        let knocker = new_knocker()?;
         Ok(Self {
             tokens,
             taken: [const { AtomicBool::new(false) }; PROCESSES],
@@ -61,6 +62,16 @@ impl LinuxHost {
     fn set_token(&self, entry: usize, kind: i32) -> bool {
         fcntl(&*self.tokens, FcntlArg::F_OFD_SETLK(&byte(entry, kind))).is_ok()
     }
+}
+
+fn new_knocker() -> io::Result<UnixDatagram> {
+    let socket = UnixDatagram::unbound()?;
+    socket.set_nonblocking(true).map(|()| socket)
+}
+
+/// The thread that forked has another id in the child.
+pub(super) fn forget_thread() {
+    THREAD_ID.set(0);
 }
 
 /// The subscriber that made the socket of this name.
@@ -87,11 +98,10 @@ impl Host for LinuxHost {
     /// Linux keeps thread ids below 2^22.
     #[inline(always)]
     fn thread(&self) -> u32 {
-        thread_local!(static ID: Cell<u32> = const { Cell::new(0) });
-        if ID.get() == 0 {
-            ID.set(nix::unistd::gettid().as_raw() as u32);
+        if THREAD_ID.get() == 0 {
+            THREAD_ID.set(nix::unistd::gettid().as_raw() as u32);
         }
-        ID.get()
+        THREAD_ID.get()
     }
 
     fn take_token(&self, entry: usize) -> bool {
@@ -132,8 +142,13 @@ impl Host for LinuxHost {
             futex::wake(word, !0);
         }
         if how.include(Waiters::DESCRIPTOR) {
-            // A full socket is readable already, and a missing one has nobody to wake.
-            let _ = self.knocker.send_to(&[0], self.wake_socket(callback, subscriber));
+            // Unread datagrams count against their sender, so other subscribers may have filled
+            // ours. A new one fails only if this socket is full, and so readable, or is gone.
+            let path = self.wake_socket(callback, subscriber);
+            let knock = |socket: &UnixDatagram| socket.send_to(&[0], &path);
+            if knock(&self.knocker).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+                let _ = new_knocker().and_then(|socket| knock(&socket));
+            }
         }
     }
 }

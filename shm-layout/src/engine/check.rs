@@ -1,11 +1,11 @@
-//! Verifying a live segment, and mending a damaged one.
+//! Verifying a live segment.
 //!
 //! One lock is held at a time. Whatever looks wrong without its lock is looked at again with it,
 //! or read twice, so that work under way is never reported.
 
 use std::fmt;
 
-use super::locking::{Patience, QueueGuard};
+use super::locking::{ListGuard, Patience, QueueGuard};
 use super::{Engine, Timer};
 use crate::format::*;
 use crate::skiplist::{Flaw, Skiplist};
@@ -67,12 +67,12 @@ impl<H: Host> Engine<'_, H> {
         findings.take(MAX_FINDINGS).collect()
     }
 
-    fn is_in_use(&self, id: ListId) -> bool {
+    pub(super) fn is_in_use(&self, id: ListId) -> bool {
         let list = self.segment.list(id);
         list.head.blocks.get() != 0 || list.head.len.get() != 0 || list.lock.holder().is_some()
     }
 
-    fn queue_is_in_use(&self, id: CallbackId) -> bool {
+    pub(super) fn queue_is_in_use(&self, id: CallbackId) -> bool {
         let queue = &self.segment.callback(id).queue;
         [&queue.first, &queue.last, &queue.len].iter().any(|word| word.get() != 0)
             || queue.lock.holder().is_some()
@@ -146,7 +146,7 @@ impl<H: Host> Engine<'_, H> {
 
     fn examine_used(&self, timer: Timer, state: State) -> Verdict {
         if !state.is_indexed() && !state.is(Phase::Queued) || !state.is_allocated() {
-            return Ok(self.untruth(timer, state).filter(|_| timer.record.state() == state));
+            return Ok(self.confirmed_untruth(timer, state)?.map(|(flaw, _)| flaw));
         }
         let custody = match self.seize(timer, Patience::Full) {
             Err(Fault::StaleTimer) => return Ok(None),
@@ -163,6 +163,24 @@ impl<H: Host> Engine<'_, H> {
         let untruth =
             self.untruth(timer, custody.state).filter(|_| timer.record.state() == custody.state);
         Ok(untruth.or((unlisted || unqueued).then_some("its list or queue has lost it")))
+    }
+
+    /// As `untruth`, but sure of it for as long as the guard lives. Under its list's lock no arm is
+    /// half written, and no timer can go round to the same state between two readings.
+    pub(super) fn confirmed_untruth(
+        &self,
+        timer: Timer,
+        state: State,
+    ) -> Result<Option<(&'static str, Option<ListGuard<'_>>)>> {
+        if self.untruth(timer, state).is_none() {
+            return Ok(None);
+        }
+        let list =
+            state.is_armed().then(|| self.lock_list(state.list(), Patience::Full)).transpose()?;
+        let unchanged = || timer.record.state() == state;
+        let flaw =
+            unchanged().then(|| self.untruth(timer, state)).flatten().filter(|_| unchanged());
+        Ok(flaw.map(|flaw| (flaw, list)))
     }
 
     /// Why a record in `state` cannot be believed, whatever the indexes say.
@@ -213,91 +231,5 @@ impl<H: Host> Engine<'_, H> {
         }
         let list = self.lock_list(ListId::new(tag as usize - 1), Patience::Full)?;
         Ok((owner.get() == tag && !links(list.skiplist, id)).then_some("its list has lost it"))
-    }
-
-    /// Frees the records that cannot be believed, and rebuilds every index that may be affected
-    /// from the rest. Returns how many records it freed.
-    pub fn repair(&self) -> Result<usize> {
-        self.mend_tables()?;
-        self.mend_pool(self.segment.blocks.iter().map(|b| &b.owner), &self.segment.free_blocks);
-        self.mend_pool(self.segment.nodes.iter().map(|n| &n.owner), &self.segment.free_nodes);
-        let (mut lists, mut queues) = (vec![false; LISTS], vec![false; CALLBACKS]);
-        let mut discarded = 0;
-        for (index, state) in self.segment.states() {
-            lists[state.list().index()] |= state.is_indexed();
-            queues[state.callback().index()] |= state.is(Phase::Queued);
-            discarded += usize::from(self.mend_record(index)?);
-        }
-        let tags = self.segment.blocks.iter().map(|block| block.owner.get());
-        for tag in tags.chain(self.segment.nodes.iter().map(|node| node.owner.get())) {
-            lists[ListId::new(tag.wrapping_sub(1) as usize).index()] |= tag != 0;
-        }
-        for id in ListId::all().filter(|&id| lists[id.index()] || self.is_in_use(id)) {
-            let guard = self.lock_list(id, Patience::Full)?;
-            // With no holder dead, an intent can only be damage.
-            guard.list.intent.timer.set(0);
-            self.repair_list(id)?;
-        }
-        for id in (0..CALLBACKS as u16).map(CallbackId) {
-            if queues[id.index()] || self.queue_is_in_use(id) {
-                let _guard = self.lock_queue(id, Patience::Full)?;
-                self.rebuild_queue(id)?;
-            }
-        }
-        Ok(discarded)
-    }
-
-    fn mend_tables(&self) -> Result<()> {
-        let _registry = self.lock_registry(Patience::Full)?;
-        let tables = self.segment.tables;
-        tables.header.callbacks.set(tables.header.callbacks.get().clamp(1, CALLBACKS as u32));
-        for (index, slot) in tables.slots.iter().enumerate() {
-            let (id, status) = slot.tenancy.get();
-            if status != Status::Vacant || index == 0 {
-                let id = SlotId::new(index, SlotId(id).kind(), SlotId(id).generation());
-                slot.tenancy.set(id.0, Status::Open);
-            }
-        }
-        Ok(())
-    }
-
-    fn mend_pool<'o>(&self, owners: impl Iterator<Item = &'o U32>, map: &FreeMap) {
-        for (id, owner) in owners.enumerate() {
-            if owner.get() as usize > LISTS {
-                owner.set(0);
-            }
-            if owner.get() == 0 {
-                map.unmark(id);
-            }
-        }
-    }
-
-    /// Returns whether the record had to be freed.
-    fn mend_record(&self, index: u32) -> Result<bool> {
-        let (timer, state) = self.timer_at(index)?;
-        let map = &self.segment.free_records;
-        if self.untruth(timer, state).is_some() {
-            // Under its list's lock, an arm that is only half written cannot look like damage.
-            let _list = state
-                .is_indexed()
-                .then(|| self.lock_list(state.list(), Patience::Full))
-                .transpose()?;
-            let freed = self.freed(state);
-            if timer.record.state() == state
-                && self.untruth(timer, state).is_some()
-                && timer.record.advance(state, freed)
-            {
-                self.release(timer, freed);
-                return Ok(true);
-            }
-        }
-        if state.is_allocated() {
-            map.mark(index as usize);
-        }
-        // Read again: it may have been released just before the mark.
-        if !timer.record.state().is_allocated() {
-            map.unmark(index as usize);
-        }
-        Ok(false)
     }
 }

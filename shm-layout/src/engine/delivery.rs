@@ -3,7 +3,7 @@
 use super::locking::Patience;
 use super::poll::Taken;
 use super::{Engine, Timer};
-use crate::format::{CallbackId, Lateness, Phase, Runner, Segment, State, TimerId};
+use crate::format::{CallbackId, Lateness, ListId, Phase, Runner, Segment, State, TimerId};
 use crate::{Host, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,8 +29,16 @@ pub struct Delivery<'e, 'a, H: Host> {
     expiry: Expiry,
     /// A periodic timer's next deadline.
     next: u64,
-    /// Whether that is due already, and goes straight back into the queue.
-    requeue: bool,
+    queued: Option<Receipt>,
+}
+
+/// What is special about an expiry from a queue.
+#[derive(Clone, Copy)]
+struct Receipt {
+    /// Its thread may reset the timer and receive it again before dropping this delivery.
+    taking: (ListId, u32),
+    /// Whether the next tick is due already, and goes straight back into the queue.
+    behind: bool,
 }
 
 impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
@@ -50,12 +58,13 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
             deadline,
             missed,
         };
-        Ok(Self { engine, timer, runner: timer.runner(), expiry, next, requeue: false })
+        Ok(Self { engine, timer, runner: timer.runner(), expiry, next, queued: None })
     }
 
-    /// Marks it as taken from a queue at `now`.
-    pub(super) fn queued(mut self, now: u64) -> Self {
-        self.requeue = self.expiry.periodic && self.next <= now;
+    /// Marks it as taken from a queue at `now`, from the timer's arming on `list`.
+    pub(super) fn queued(mut self, list: ListId, now: u64) -> Self {
+        let taking = (list, self.engine.detail(self.timer).takings.get());
+        self.queued = Some(Receipt { taking, behind: self.expiry.periodic && self.next <= now });
         self
     }
 
@@ -69,7 +78,9 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
     fn still_running(&self) -> Option<State> {
         let state = self.timer.record.state();
         let same = state.is(Phase::Running) && state.generation() == self.timer.generation;
-        (same && self.timer.runner() == self.runner).then_some(state)
+        let taking = || (state.list(), self.engine.detail(self.timer).takings.get());
+        let latest = self.queued.is_none_or(|receipt| receipt.taking == taking());
+        (same && latest && self.timer.runner() == self.runner).then_some(state)
     }
 
     /// Returns false if somebody has freed the timer meanwhile.
@@ -85,10 +96,11 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
         }
         // Commit. A death after it delivers the next tick on time, with a needless mark.
         record.deadline.store(self.next);
-        let phase = if self.requeue { Phase::Posting } else { Phase::Pending };
+        let requeue = self.queued.is_some_and(|receipt| receipt.behind);
+        let phase = if requeue { Phase::Posting } else { Phase::Pending };
         let next = state.without(State::REDELIVERED).with_phase(phase);
         let done = record.advance(state, next);
-        if done && self.requeue && engine.post(self.timer, next, Patience::Full).is_err() {
+        if done && requeue && engine.post(self.timer, next, Patience::Full).is_err() {
             // Its list still has it, and posts it at the next tick.
             let _ = record.advance(next, next.with_phase(Phase::Pending));
         }

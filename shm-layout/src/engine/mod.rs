@@ -13,6 +13,7 @@ mod courier;
 mod delivery;
 mod event;
 mod locking;
+mod mend;
 mod poll;
 mod pool;
 mod processes;

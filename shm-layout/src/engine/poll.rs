@@ -205,7 +205,7 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
         timer.record.commit(taken.state);
         list.skiplist.remove(front.entry)?;
         if let Some(key) = next_key {
-            list.skiplist.insert(key, timer.index)?;
+            list.file_at(key, timer)?;
         }
         let (lateness, late) = (&list.list.lateness, self.now - deadline);
         lateness.buckets[Lateness::bucket(late)].add(1);
@@ -272,8 +272,14 @@ impl ListGuard<'_> {
 
     /// Gives a timer an entry at its deadline.
     pub(super) fn file(&self, timer: Timer) -> Result<()> {
-        let (beacon, key) = (&self.list.beacon, timer.record.deadline.get().min(LATEST));
-        beacon.set_earliest(beacon.earliest().min(key));
+        self.file_at(timer.record.deadline.get().min(LATEST), timer)
+    }
+
+    #[inline(never)]
+    fn file_at(&self, key: u64, timer: Timer) -> Result<()> {
+        if key < self.list.beacon.earliest() {
+            self.list.beacon.set_earliest(key);
+        }
         self.skiplist.insert(key, timer.index)
     }
 }

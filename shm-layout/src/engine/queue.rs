@@ -55,13 +55,15 @@ impl<'a, H: Host> Engine<'a, H> {
         }
         self.unlink(&guard, timer)?;
         let (state, deadline) = (state.with_phase(Phase::Running), timer.record.deadline.get());
+        self.detail(timer).takings.add(1);
         timer.record.stamp.set(self.runner().0);
         // Commit. A death before it leaves the expiry queued; after it, in our name.
         timer.record.commit(state);
         drop(guard);
 
         let now = now().min(LATEST_NOW);
-        let delivery = Delivery::new(self, Taken { timer, state, deadline }, now)?.queued(now);
+        let delivery =
+            Delivery::new(self, Taken { timer, state, deadline }, now)?.queued(state.list(), now);
         Gauge::new(&self.segment).note(delivery.expiry(), now);
         Ok(Some(delivery))
     }
@@ -118,13 +120,13 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Has the subscriber look at its queue, in case a death cost it a wake-up.
-    pub fn rouse_subscriber(&self, callback: CallbackId) {
+    pub(super) fn rouse_subscriber(&self, callback: CallbackId) {
         if self.segment.callback(callback).queue.first.get() != 0 {
             self.wake_subscriber(callback, Waiters::ALL);
         }
     }
 
-    fn wake_subscriber(&self, callback: CallbackId, how: Waiters) {
+    pub fn wake_subscriber(&self, callback: CallbackId, how: Waiters) {
         let queue = &self.segment.callback(callback).queue;
         if let Some(subscriber) = Holder(queue.subscriber.get()).some() {
             self.host.wake_subscriber(callback, subscriber, &queue.waiters, how);

@@ -146,22 +146,39 @@ impl<H: Host> Engine<'_, H> {
 
     /// Frees a slot other than slot 0, unless a timer is armed in it.
     pub fn free_slot(&self, id: SlotId) -> Result<()> {
-        let _registry = self.lock_registry(Patience::Full)?;
+        let mut wait = H::Wait::default();
+        loop {
+            // Arms wait while a slot is closing, so that is neither tried in vain nor kept up
+            // for a paused process.
+            match self
+                .check_slot(id)
+                .and_then(|()| self.check_unused(id))
+                .and_then(|()| self.close_slot(id))
+            {
+                Err(Fault::Locked(_)) if self.host.wait(&mut wait) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn check_unused(&self, id: SlotId) -> Result<()> {
+        let states = self.segment.states();
+        match states.filter(|(_, s)| s.is_armed() && s.list().slot() == id.index()).count() {
+            0 => Ok(()),
+            timers => Err(Fault::SlotInUse(timers as u32)),
+        }
+    }
+
+    fn close_slot(&self, id: SlotId) -> Result<()> {
+        let _registry = self.lock_registry(Patience::Poller)?;
         let tenancy = &self.segment.slot(id).tenancy;
         if !tenancy.close(id.0) {
             return Err(Fault::StaleSlot);
         }
         // An arm checks the slot under its list's lock. Once each lock has been ours, every arm
         // has either committed or will find the slot closing.
-        let settled =
-            (0..LCORES).try_for_each(|l| self.lock_list(id.list(l), Patience::Full).map(drop));
-        let outcome = settled.and_then(|()| {
-            let states = self.segment.states();
-            match states.filter(|(_, s)| s.is_armed() && s.list().slot() == id.index()).count() {
-                0 => Ok(()),
-                timers => Err(Fault::SlotInUse(timers as u32)),
-            }
-        });
+        let settle = |lcore| self.lock_list(id.list(lcore), Patience::Poller).map(drop);
+        let outcome = (0..LCORES).try_for_each(settle).and_then(|()| self.check_unused(id));
         // Commit. After a death before it, the registry's repair opens the slot again.
         tenancy.set(id.0, if outcome.is_ok() { Status::Vacant } else { Status::Open });
         self.ring(id, !0);

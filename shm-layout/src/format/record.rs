@@ -47,7 +47,8 @@ pub struct Detail {
     /// Its neighbours while `Queued`, as index + 1.
     pub previous: U32,
     pub next: U32,
-    reserved: U32,
+    /// How often it has been taken from a queue, which tells one such delivery from the next.
+    pub takings: U32,
 }
 
 impl Record {

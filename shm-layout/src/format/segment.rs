@@ -202,7 +202,7 @@ macro_rules! shared {
 shared! {
     U64: 8 {}
     Record: 32 { deadline arg entry stamp }
-    Detail: 32 { period policy owner previous next }
+    Detail: 32 { period policy owner previous next takings }
     Block: 16 { occupied parent owner }
     Array<Entry, BLOCK_ENTRIES>: 768 {}
     Node: 256 { keys children len parent owner }

@@ -1,9 +1,9 @@
 //! Seeded random operations, compared with the model.
 
-use shmtimer_layout::format::{CallbackId, Geometry, ListId, MIN_ENTRIES};
+use shmtimer_layout::format::{CallbackId, Geometry, ListId, MIN_ENTRIES, Phase};
 use shmtimer_layout::{Arming, Fault};
 
-use crate::model::{Model, Script, Spread};
+use crate::model::{Model, Op, Script, Spread};
 use crate::world::{World, assert_sound, furnish};
 
 const SPREADS: [Spread; 5] =
@@ -87,4 +87,28 @@ fn the_sparsest_spread_over_every_list_finds_enough_blocks() {
     let (used, pool) =
         (process.segment().free_blocks.count(), Geometry::new(40_000).unwrap().blocks);
     assert!(used > 8192 + 39_800 / MIN_ENTRIES && used <= pool, "{used} of {pool}");
+}
+
+#[test]
+fn an_old_delivery_does_not_end_the_next_of_the_same_timer() {
+    let world = World::new(1);
+    let process = world.join(1);
+    let (slot, callback) = (furnish(&process)[1], CallbackId::DEFAULT);
+    let arming = Arming {
+        slot,
+        lcore: 0,
+        deadline: 5,
+        schedule: None,
+        callback,
+        arg: 0,
+        free_on_delivery: false,
+    };
+    let id = process.allocate(false).unwrap();
+    let [old, _new] = [(); 2].map(|()| {
+        process.arm(id, &arming).unwrap();
+        Op::Poll { slot, lcores: 1, now: 5, count: 1 }.run(&process, &mut Vec::new());
+        process.take(callback, || 5).unwrap().unwrap()
+    });
+    drop(old);
+    assert_eq!(process.state(id).unwrap().phase(), Phase::Running);
 }
