@@ -101,8 +101,28 @@ impl<H: Host> Engine<'_, H> {
         Ok(id)
     }
 
+    /// As [`Engine::arm_new`], for a timer that dies with this process.
+    pub fn arm_new_owned(&self, arming: &Arming) -> Result<TimerId> {
+        self.check_callback(arming.callback)?;
+        let to = self.lock_for_arming(arming.slot, arming.lcore)?;
+        let id = self.arm_claimed(&to, self.claim(true)?, arming)?;
+        drop(to);
+        self.wake_before(arming.slot, arming.lcore, arming.key());
+        Ok(id)
+    }
+
     pub(super) fn arm_new_in(&self, to: &ListGuard, arming: &Arming) -> Result<TimerId> {
-        let (timer, claimed) = self.claim(false)?;
+        self.arm_claimed(to, self.claim(false)?, arming)
+    }
+
+    #[inline(always)]
+    fn arm_claimed(
+        &self,
+        to: &ListGuard,
+        claim: (Timer, State),
+        arming: &Arming,
+    ) -> Result<TimerId> {
+        let (timer, claimed) = claim;
         if !self.commit_arming(to, timer, claimed, arming) {
             return Err(crate::Damage::Record.into());
         }

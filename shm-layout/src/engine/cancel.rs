@@ -50,6 +50,26 @@ impl<H: Host> Engine<'_, H> {
         self.end(self.timer(id)?, Fate::Free, None, Patience::Full)
     }
 
+    /// As [`Engine::free`], but refused while another thread runs the timer. Not for served slots,
+    /// where a delivery can begin under no list's lock.
+    #[inline(always)]
+    pub fn withdraw(&self, id: TimerId) -> Result<()> {
+        let timer = self.timer(id)?;
+        loop {
+            let state = timer.state()?;
+            if state.is(Phase::Pending) {
+                let list = self.lock_list(state.list(), Patience::Full)?;
+                if timer.record.state() == state {
+                    return self.end_held(timer, state, Fate::Free, Some(&list), None).map(drop);
+                }
+            } else if state.is(Phase::Running) && !self.runs_here(timer, state) {
+                return Err(self.running(timer));
+            } else {
+                return self.free(id).map(drop);
+            }
+        }
+    }
+
     #[inline(never)]
     pub(super) fn end(
         &self,

@@ -8,7 +8,7 @@ use super::delivery::{Delivery, Gauge};
 use super::locking::{ListGuard, Patience};
 use super::{Engine, Expiry, Timer};
 use crate::format::{LATEST, LATEST_NOW, LCORES, Lateness, NEVER, Phase, SlotId, State};
-use crate::skiplist::Front;
+use crate::skiplist::{Front, Skiplist};
 use crate::sync::Bits;
 use crate::{Damage, Fault, Host, Result};
 
@@ -73,6 +73,15 @@ impl<'a, H: Host> Engine<'a, H> {
     pub fn earliest(&self, slot: SlotId, lcores: u128) -> u64 {
         let earliest = |lcore| self.segment.list(slot.list(lcore)).beacon.earliest();
         Bits(lcores & self.segment.slot(slot).active()).map(earliest).fold(NEVER, u64::min)
+    }
+
+    /// Called at each delivery of a poll, it shows `hint` the arguments of the timers that come a
+    /// few deliveries later, for prefetching. It takes no lock, so they may be anything.
+    #[inline(always)]
+    pub fn foresee(&self, slot: SlotId, lcore: usize, mut hint: impl FnMut(u64)) {
+        let upcoming = Skiplist::new(&self.segment, slot.list(lcore)).upcoming();
+        let records = upcoming.filter_map(|index| self.segment.records.get(index as usize));
+        records.for_each(|record| hint(record.arg.get()));
     }
 
     /// Calls `deliver`, under no lock, for what is due on the given lists, in order.

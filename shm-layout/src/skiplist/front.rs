@@ -45,6 +45,19 @@ impl Skiplist<'_> {
         }))
     }
 
+    /// The timers that came within `LOOKAHEAD` of the front when it last moved. Only a hint.
+    #[inline(always)]
+    pub fn upcoming(self) -> impl Iterator<Item = u32> {
+        const LOOKAHEAD: usize = 6;
+        let (cursor, entries) =
+            (self.head.cursor.get() as usize, self.entries(self.head.first.get()));
+        let from = if cursor == 0 { 1 } else { cursor + LOOKAHEAD };
+        (from..cursor + LOOKAHEAD + 1).filter_map(move |rank| {
+            let position = usize::from(self.head.order.get(rank)?.get());
+            Some(entries.ok()?.get(position)?.timer.get())
+        })
+    }
+
     /// The first position of the order that is among `live`.
     #[inline(always)]
     fn first_in_order(self, live: u64) -> Option<usize> {
