@@ -2,7 +2,7 @@
 
 use super::locking::{ListGuard, Patience, QueueGuard};
 use super::{Engine, Timer};
-use crate::format::{Holder, Phase, SlotId, State, TimerId};
+use crate::format::{Holder, Phase, Record, SlotId, State, TimerId};
 use crate::sync::Bits;
 use crate::{Fault, Host, Result};
 
@@ -195,12 +195,21 @@ impl<H: Host> Engine<'_, H> {
 
     /// A timer's state, and the deadline of its latest arming or its next tick.
     pub fn deadline(&self, id: TimerId) -> Result<(State, u64)> {
+        self.read_settled(id, |record| record.deadline.load())
+    }
+
+    /// A timer's state, and the argument of its latest arming.
+    pub fn argument(&self, id: TimerId) -> Result<(State, u64)> {
+        self.read_settled(id, |record| record.arg.load())
+    }
+
+    fn read_settled(&self, id: TimerId, read: impl Fn(&Record) -> u64) -> Result<(State, u64)> {
         let timer = self.timer(id)?;
         loop {
             let custody = self.seize(timer, Patience::Full)?;
-            let deadline = timer.record.deadline.load();
+            let value = read(timer.record);
             if timer.record.state() == custody.state {
-                return Ok((custody.state, deadline));
+                return Ok((custody.state, value));
             }
         }
     }
