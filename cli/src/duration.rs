@@ -32,6 +32,12 @@ pub fn parse(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// [`parse`], but not zero.
+pub fn period(text: &str) -> Result<Duration, String> {
+    let period = Some(parse(text)?).filter(|period| !period.is_zero());
+    period.ok_or_else(|| "a period cannot be zero; leave it out to fire once".into())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -19,7 +19,6 @@ pub enum Exit {
     Closed,
     /// This signal cut the work short. The process dies of it, so that a calling script stops too.
     #[error("interrupted by signal {0}")]
-    #[allow(dead_code)]
     Signal(i32),
 }
 

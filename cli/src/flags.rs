@@ -2,12 +2,14 @@
 
 use std::env;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
 use log::LevelFilter;
-use shmtimer::{CoreMap, Location};
+use shmtimer::{CoreMap, Location, MAX_NAME};
 
+use crate::duration;
 use crate::exit::usage;
 
 // The variables are read by hand: clap takes an empty one for a value, the library for none.
@@ -72,6 +74,36 @@ impl Shared {
 
 fn variable(name: &str) -> Option<String> {
     env::var_os(name).filter(|text| !text.is_empty()).map(|text| text.to_string_lossy().into())
+}
+
+// The flags of a command that attaches with lcores.
+#[derive(clap::Args)]
+pub struct Attach {
+    #[command(flatten)]
+    pub wait: Wait,
+    #[command(flatten)]
+    pub cores: Cores,
+}
+
+#[derive(clap::Args)]
+pub struct Wait {
+    /// Wait up to this long for a primary to start
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+    wait: Option<Duration>,
+}
+
+impl Wait {
+    pub fn limit(&self) -> Duration {
+        self.wait.unwrap_or_default()
+    }
+}
+
+/// Parses the name of a callback ID.
+pub fn name(text: &str) -> Result<String, String> {
+    match text.len() {
+        1..=MAX_NAME => Ok(text.into()),
+        len => Err(format!("a name has 1 to {MAX_NAME} bytes, not {len}")),
+    }
 }
 
 // DPDK's flags for choosing cores.

@@ -4,23 +4,35 @@
 
 mod duration;
 mod exit;
+mod fired;
 mod flags;
 mod human;
 mod logging;
 mod output;
+mod session;
 mod signals;
 mod snapshot;
 
+mod arm;
+mod cancel;
+mod check;
+mod completions;
+mod demo;
 mod doctor;
+mod load;
+mod man;
 mod metrics;
 mod primary;
+mod remove;
 mod status;
 mod top;
+mod watch;
+mod worker;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Shared-memory timers for cooperating processes
 #[derive(Parser)]
@@ -36,22 +48,42 @@ struct Cli {
 #[derive(Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is only ever one")]
 enum Command {
+    Demo(demo::Args),
     Primary(primary::Args),
+    Worker(worker::Args),
+    Arm(arm::Args),
+    Cancel(cancel::Args),
+    Watch(watch::Args),
+    Load(load::Args),
     Status(status::Args),
     Top(top::Args),
     Metrics(metrics::Args),
     Doctor(doctor::Args),
+    Check(check::Args),
+    Remove(remove::Args),
+    Completions(completions::Args),
+    Man(man::Args),
 }
 
 fn run(Cli { command, shared }: Cli) -> Result<()> {
     logging::start(shared.log_level()?);
     let location = || shared.location();
     match command {
+        Command::Demo(args) => demo::run(args, &location()?),
         Command::Primary(args) => primary::run(args, &location()?),
+        Command::Worker(args) => worker::run(args, &location()?),
+        Command::Arm(args) => arm::run(args, &location()?),
+        Command::Cancel(args) => cancel::run(args, &location()?),
+        Command::Watch(args) => watch::run(args, &location()?),
+        Command::Load(args) => load::run(args, &location()?),
         Command::Status(args) => status::run(args, &location()?),
         Command::Top(args) => top::run(args, &location()?),
         Command::Metrics(args) => metrics::run(args, &location()?),
         Command::Doctor(args) => doctor::run(args, &location()?),
+        Command::Check(args) => check::run(args, &location()?),
+        Command::Remove(args) => remove::run(args, &location()?),
+        Command::Completions(args) => completions::run(args, Cli::command()),
+        Command::Man(args) => man::run(args, Cli::command()),
     }
 }
 

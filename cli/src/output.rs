@@ -25,6 +25,21 @@ pub fn write(text: impl AsRef<[u8]>) -> Result<()> {
     })
 }
 
+/// `value` as a line of JSON, with escapes for all that [`printable`] would escape.
+pub fn json_line(value: &impl serde::Serialize) -> String {
+    let json = serde_json::to_string(value).expect("our types have strings for keys");
+    let mut line = String::with_capacity(json.len() + 1);
+    for c in json.chars() {
+        if is_disruptive(c) { line += &format!("\\u{:04x}", c as u32) } else { line.push(c) }
+    }
+    line + "\n"
+}
+
+/// "1 timer", "2 timers".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// `text` with escapes in place of whatever could move the cursor, break the line or reorder it.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
