@@ -3,7 +3,7 @@
 use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 use shmtimer::Location;
-use shmtimer::internal::{Access, Mapping};
+use shmtimer::internal::{Access, Mapping, clock};
 
 use crate::human::{self, or_dash};
 use crate::output::{outln, printable};
@@ -31,12 +31,16 @@ struct Report {
     snapshot: Snapshot,
     #[serde(skip_serializing_if = "Option::is_none")]
     soonest: Option<Vec<PendingTimer>>,
+    /// When the listing began, which is after the snapshot.
+    #[serde(skip)]
+    listed_ns: u64,
 }
 
 pub fn run(args: Args, location: &Location) -> anyhow::Result<()> {
     let mapping = Mapping::open(location, Access::ReadOnly)?;
     let report = Report {
         snapshot: Snapshot::of(location, &mapping),
+        listed_ns: clock::now(),
         soonest: args.timers.map(|limit| snapshot::soonest(&mapping.segment(), limit as usize)),
     };
     let text = if args.json { serde_json::to_string(&report)? } else { report.text() };
@@ -49,7 +53,8 @@ impl Report {
         let snapshot = &self.snapshot;
         let mut sections =
             vec![summary(snapshot), processes(snapshot), slots(snapshot), callbacks(snapshot)];
-        sections.extend(self.soonest.as_ref().map(|soonest| timers(snapshot, soonest)));
+        sections
+            .extend(self.soonest.as_ref().map(|soonest| timers(snapshot, soonest, self.listed_ns)));
         let warnings = snapshot.warnings.iter().map(|w| format!("warning: {}", w.message));
         sections.push(warnings.collect::<Vec<_>>().join("\n"));
         sections.retain(|section| !section.is_empty());
@@ -103,17 +108,17 @@ fn callbacks(snapshot: &Snapshot) -> String {
     figures_table(["CALLBACK", "NAME", "READER", "QUEUED"], rows)
 }
 
-fn timers(snapshot: &Snapshot, soonest: &[PendingTimer]) -> String {
+fn timers(snapshot: &Snapshot, soonest: &[PendingTimer], now: u64) -> String {
     if soonest.is_empty() {
         return "No timer is pending.".to_owned();
     }
     let row = |timer: &PendingTimer| {
         let span =
             |span: u64| if timer.caller_clock { span.to_string() } else { human::nanos(span) };
-        let due = match timer.deadline_ns.checked_sub(snapshot.now_ns) {
+        let due = match timer.deadline_ns.checked_sub(now) {
             _ if timer.caller_clock => format!("at {}", timer.deadline_ns),
             Some(ahead) => format!("in {}", span(ahead)),
-            None => format!("{} ago", span(snapshot.now_ns - timer.deadline_ns)),
+            None => format!("{} ago", span(now - timer.deadline_ns)),
         };
         let stage = match timer.stage {
             Stage::Waiting => "waiting",

@@ -23,10 +23,10 @@ use crate::snapshot::Snapshot;
 /// segments, and changes nothing. It fails on a problem, but not on advice.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Check for room for a segment of this many timers
-    #[arg(long, value_name = "N", default_value_t = PrimaryOptions::DEFAULT_MAX_TIMERS)]
+    /// Check for room for a new segment of this many timers [default: 262144]
+    #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(PrimaryOptions::MAX_TIMERS_LIMIT)))]
-    max_timers: u32,
+    max_timers: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,9 +65,10 @@ impl Finding {
 }
 
 pub fn run(args: Args, location: &Location) -> anyhow::Result<()> {
-    let geometry = Geometry::new(args.max_timers).expect("the parser checked its range");
+    let timers = args.max_timers.unwrap_or(PrimaryOptions::DEFAULT_MAX_TIMERS);
+    let geometry = Geometry::new(timers).expect("the parser checked its range");
     let (needed, snapshot) = (Segment::size(geometry) as u64, Snapshot::at(location));
-    let existing = snapshot.as_ref().ok();
+    let existing = snapshot.as_ref().ok().filter(|_| args.max_timers.is_none());
     let sections = [
         ("huge pages", vec![memory::huge_pages(needed, existing)]),
         ("memory", vec![memory::room(location, needed, existing)]),

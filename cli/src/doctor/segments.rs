@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, Gid, Group, Uid, User, eaccess, geteuid};
-use shmtimer::internal::token_is_held;
+use shmtimer::internal::{Access, token_is_held, trust_directory};
 use shmtimer::{Error, Location};
 use shmtimer_layout::format::PROCESSES;
 use shmtimer_primary::internal::huge_mounts;
@@ -19,7 +19,7 @@ const OWN_PREFIX: &str = "export SHMTIMER_FILE_PREFIX=\"user-$(id -u)\"";
 pub fn permissions(location: &Location, snapshot: &shmtimer::Result<Snapshot>) -> Finding {
     let (parent, path) = (location.runtime_dir(), quoted(location.runtime_dir()));
     match snapshot {
-        Ok(_) => Finding::ok(format!("you may use {}", quoted(location.dir()))),
+        Ok(_) => admitted(location),
         Err(Error::PermissionDenied { .. }) => shut_out(location),
         Err(error @ Error::Untrusted { .. }) => {
             Finding::problem(error.to_string()).cure(OWN_PREFIX)
@@ -31,6 +31,18 @@ pub fn permissions(location: &Location, snapshot: &shmtimer::Result<Snapshot>) -
                 .cure("export SHMTIMER_RUNTIME_DIR=\"$(mktemp -d /dev/shm/timers.XXXX)\"")
         }
         Err(_) => Finding::ok(format!("you may make a segment in {path}")),
+    }
+}
+
+/// Root can look at anybody's segment, but does not attach to one that it cannot trust.
+fn admitted(location: &Location) -> Finding {
+    let (dir, path) = (location.dir(), quoted(location.dir()));
+    match dir.symlink_metadata() {
+        Ok(found) if trust_directory(dir, &found, Access::ReadWrite).is_err() => {
+            let check = format!("sudo -u '#{}' {}", found.uid(), command("doctor", location));
+            Finding::advice(format!("you may watch {path}, but only its owner attach")).cure(check)
+        }
+        _ => Finding::ok(format!("you may use {path}")),
     }
 }
 

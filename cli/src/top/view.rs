@@ -92,8 +92,12 @@ pub fn draw(frame: &mut Frame, interval: &Interval, cursor: &Cursor) {
     let [chart, tables] = Layout::vertical([Length(chart_height), Fill(1)]).areas(body);
     draw_chart(frame, chart, interval, cursor);
     let needed = |pane: Pane| pane.rows(interval).len() as u16 + 3;
-    let all_fit = tables.height >= Pane::ALL.map(|pane| needed(pane).min(6)).iter().sum();
-    let panes = if all_fit { &Pane::ALL[..] } else { &[cursor.pane] };
+    let mut panes = Pane::ALL.to_vec();
+    for spare in [cursor.pane.next().next(), cursor.pane.next()] {
+        if panes.iter().map(|&pane| needed(pane).min(6)).sum::<u16>() > tables.height {
+            panes.retain(|&pane| pane != spare);
+        }
+    }
     let areas = Layout::vertical(panes.iter().map(|&pane| Fill(needed(pane)))).split(tables);
     for (&pane, &area) in panes.iter().zip(&*areas) {
         draw_table(frame, area, interval, pane, cursor);
@@ -167,11 +171,14 @@ fn draw_chart(frame: &mut Frame, area: Rect, interval: &Interval, cursor: &Curso
     // The widget multiplies values by its height, so it gets shares rather than counts.
     let tallest = bars.iter().map(|&(_, count)| count).max().unwrap_or(1) as f64;
     let bars = bars.into_iter().map(|(bucket, count)| {
-        let share = (count as f64 / tallest * 1000.).ceil() as u64;
-        Bar::with_label(human::bucket(bucket), share).text_value(human::count(count as f64))
+        let share = count as f64 / tallest;
+        let fills_a_row = share * f64::from(area.height.saturating_sub(3)) >= 1.;
+        Bar::with_label(human::bucket(bucket), (share * 1000.).ceil() as u64)
+            .text_value(human::count(count as f64))
+            .value_style(if fills_a_row { Style::new().black().on_green() } else { Style::new() })
     });
-    let chart = BarChart::new(bars.collect::<Vec<_>>()).bar_width(BAR_WIDTH);
-    let chart = chart.bar_style(Color::Green).value_style(Style::new().black().on_green());
+    let chart =
+        BarChart::new(bars.collect::<Vec<_>>()).bar_width(BAR_WIDTH).bar_style(Color::Green);
     frame.render_widget(chart.block(block), area);
 }
 
@@ -219,4 +226,58 @@ fn draw_table(frame: &mut Frame, area: Rect, interval: &Interval, pane: Pane, cu
         area,
         &mut widgets::TableState::new().with_selected(selected),
     );
+}
+
+#[cfg(test)]
+mod tests {
+    use ratatui::Terminal;
+    use ratatui::backend::TestBackend;
+    use shmtimer::Location;
+    use shmtimer_primary::{HugePages, PrimaryOptions};
+
+    use super::*;
+    use crate::snapshot::Snapshot;
+
+    /// Two seconds in which one list, that had been in use before, fired `fired` times.
+    fn interval(fired: u64) -> Interval {
+        let dir = tempfile::tempdir().unwrap();
+        let location = Location::in_dir(dir.path(), "view").unwrap();
+        let options = PrimaryOptions::new().max_timers(1).huge_pages(HugePages::Never);
+        let primary = options.start(&location).unwrap();
+        let client = primary.attach().unwrap();
+        client.arm_detached(client.plain_slot(), shmtimer::Arm::now()).unwrap();
+
+        let [mut earlier, mut later] = [(); 2].map(|()| Snapshot::at(&location).unwrap());
+        later.now_ns = earlier.now_ns + 2_000_000_000;
+        earlier.slots[0].lists[0].figures.fired = 100;
+        let figures = &mut later.slots[0].lists[0].figures;
+        figures.fired = fired.saturating_add(100);
+        (figures.lateness.buckets[2], figures.lateness.buckets[22]) = (fired, 1);
+        Interval::new(Some(&earlier), later)
+    }
+
+    fn screen(interval: &Interval, width: u16, height: u16) -> String {
+        let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
+        terminal.draw(|frame| draw(frame, interval, &Cursor::default())).unwrap();
+        terminal.backend().buffer().content().iter().map(|cell| cell.symbol()).collect()
+    }
+
+    #[test]
+    fn rates_and_percentiles_are_those_of_the_interval() {
+        let screen = screen(&interval(500), 120, 40);
+        assert!(screen.contains("fired/s 250 "), "{screen}");
+        assert!(screen.contains("p50 <1.02us  p99 <1.02us  max >537ms"), "{screen}");
+    }
+
+    #[test]
+    fn any_figures_can_be_drawn_at_any_size() {
+        let interval = interval(u64::MAX);
+        for (width, height) in [0, 1, 9, 40, 80, 300]
+            .into_iter()
+            .flat_map(|width| [0, 1, 5, 16, 24, 90].map(|height| (width, height)))
+        {
+            let screen = screen(&interval, width, height);
+            assert!(width < 40 || height < 16 || screen.contains("PENDING"), "{screen}");
+        }
+    }
 }
