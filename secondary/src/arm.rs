@@ -97,12 +97,7 @@ impl Arm {
     /// What a periodic timer does when it falls behind. The default is to skip.
     #[inline]
     pub fn missed_ticks(self, policy: MissedTicks) -> Self {
-        let policy = match policy {
-            MissedTicks::Skip => Policy::Skip,
-            MissedTicks::Delay => Policy::Delay,
-            MissedTicks::CatchUp(backlog) => Policy::CatchUp(nanos(backlog)),
-        };
-        Self { policy, ..self }
+        Self { policy: policy.policy(), ..self }
     }
 
     /// On the list of `lcore`, which some process must hold. The default is the caller's.
@@ -154,4 +149,13 @@ pub enum MissedTicks {
 impl MissedTicks {
     /// Catching up with a backlog of one second.
     pub const CATCH_UP: Self = Self::CatchUp(Duration::from_secs(1));
+
+    #[inline]
+    pub(crate) fn policy(self) -> Policy {
+        match self {
+            Self::Skip => Policy::Skip,
+            Self::Delay => Policy::Delay,
+            Self::CatchUp(backlog) => Policy::CatchUp(nanos(backlog)),
+        }
+    }
 }

@@ -54,6 +54,8 @@ mod subscription;
 mod sys;
 mod time;
 mod timer;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 
 pub use arm::{Arm, MissedTicks};
 pub use attach::AttachOptions;

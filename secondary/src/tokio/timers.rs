@@ -1,0 +1,73 @@
+//! The handle that makes futures.
+
+use std::future::poll_fn;
+use std::num::NonZeroU64;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use shmtimer_layout::{Policy, Schedule};
+
+use super::driver::Driver;
+use super::{Interval, Sleep};
+use crate::time::nanos;
+use crate::{Client, Deadline, Error, Result};
+
+/// Makes sleep, timeout and interval futures, whose timers are in the
+/// [default slot](Client::default_slot).
+///
+/// Make one and clone it. Its task and its subscription end with the last clone and future.
+#[derive(Clone, Debug)]
+pub struct Timers(Arc<Driver>);
+
+impl Timers {
+    /// Subscribes to the callback ID `tokio.N`, where N is [the caller's lcore](Client::lcore), and
+    /// spawns a task to wake the futures. A second for one lcore gets [`Error::Subscribed`].
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime, or in one built without I/O.
+    #[track_caller]
+    pub fn new(client: &Client) -> Result<Self> {
+        Driver::start(client).map(Self)
+    }
+
+    /// Completes `delay` after this call.
+    pub fn sleep(&self, delay: Duration) -> Sleep {
+        self.sleep_until(Deadline::now().saturating_add(delay))
+    }
+
+    /// Completes at a [`Deadline`], an [`Instant`](std::time::Instant) or a
+    /// [wall-clock time](std::time::SystemTime).
+    pub fn sleep_until(&self, deadline: impl Into<Deadline>) -> Sleep {
+        Sleep::new(self.0.clone(), deadline.into())
+    }
+
+    /// The output of `future`, or `None` if that is not ready `limit` after this call.
+    ///
+    /// The future is polled first, so it wins a tie, and takes no timer if it is ready at once.
+    pub fn timeout<F: IntoFuture>(
+        &self,
+        limit: Duration,
+        future: F,
+    ) -> impl Future<Output = Result<Option<F::Output>>> + use<F> {
+        let (mut sleep, future) = (self.sleep(limit), future.into_future());
+        async move {
+            let mut future = pin!(future);
+            poll_fn(|cx| match future.as_mut().poll(cx) {
+                Poll::Ready(output) => Poll::Ready(Ok(Some(output))),
+                Poll::Pending => Pin::new(&mut sleep).poll(cx).map_ok(|()| None),
+            })
+            .await
+        }
+    }
+
+    /// Ticks every `period`, starting one period after this call. A period of zero is refused.
+    pub fn interval(&self, period: Duration) -> Result<Interval> {
+        let sleep = self.sleep(period);
+        let period = NonZeroU64::new(nanos(period))
+            .ok_or(Error::Misuse("a period cannot be zero; use at least 1 ns"))?;
+        Ok(Interval { sleep, schedule: Schedule { period, policy: Policy::Skip } })
+    }
+}
