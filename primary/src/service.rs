@@ -85,6 +85,10 @@ impl ServiceCore<'_> {
             let (slot, mut passed) = (self.slots[index].0, 0);
             if self.engine.earliest(slot, !0) <= soon {
                 let limits = Limits { now: clock::now(), count: BATCH, patient: false };
+                // Read after the clock, so that nothing fires which fell due after a stop returned.
+                if self.engine.segment().slot(slot).stopped.load() != 0 {
+                    continue;
+                }
                 match self.courier.poll(slot, !0, limits) {
                     Ok(polled) => {
                         (fired, passed) = (fired + polled.fired, polled.passed);
