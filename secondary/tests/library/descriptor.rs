@@ -1,0 +1,132 @@
+//! A subscription's descriptor under epoll.
+
+use std::time::Duration;
+use std::{fs, thread};
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use shmtimer::{Arm, Subscription};
+
+use crate::support::*;
+
+const TRIGGERS: [EpollFlags; 2] = [EpollFlags::empty(), EpollFlags::EPOLLET];
+
+struct EventLoop {
+    epoll: Epoll,
+    subscription: Subscription,
+}
+
+impl EventLoop {
+    fn new(service: &Service, trigger: EpollFlags) -> Self {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).unwrap();
+        let subscription = service.subscribe();
+        let interest = EpollEvent::new(EpollFlags::EPOLLIN | trigger, 0);
+        epoll.add(subscription.fd().unwrap(), interest).unwrap();
+        Self { epoll, subscription }
+    }
+
+    fn is_ready(&self, within: Duration) -> bool {
+        let timeout = EpollTimeout::try_from(within).unwrap();
+        self.epoll.wait(&mut [EpollEvent::empty()], timeout).unwrap() == 1
+    }
+
+    /// The arguments of the next `count` expiries, taken only when epoll says so.
+    fn receive(&self, count: usize) -> Vec<u64> {
+        let mut args = Vec::new();
+        while args.len() < count {
+            assert!(self.is_ready(PATIENCE), "the descriptor fell silent after {}", args.len());
+            while let Some(delivery) = self.subscription.try_recv().unwrap() {
+                args.push(delivery.arg());
+            }
+        }
+        args
+    }
+
+    /// A wake-up may trail the expiry that it was for, but they do not go on.
+    fn settle(&self) {
+        eventually(|| self.subscription.try_recv().unwrap().is_none() && !self.is_ready(5 * MS));
+    }
+}
+
+#[test]
+fn it_wakes_for_expiries_queued_before_and_after_it_was_made_and_then_rests() {
+    for trigger in TRIGGERS {
+        let service = Service::start();
+        service.serve(at(1));
+        service.await_queued(1);
+        let events = EventLoop::new(&service, trigger);
+        assert_eq!(events.receive(1), [1]);
+        events.settle();
+        service.serve(Arm::after(MS).arg(2));
+        assert_eq!(events.receive(1), [2]);
+        events.settle();
+    }
+}
+
+#[test]
+fn it_stays_readable_until_the_queue_is_drained() {
+    let service = Service::start();
+    let events = EventLoop::new(&service, EpollFlags::empty());
+    (0..3).for_each(|n| _ = service.serve(at(n)));
+    service.await_queued(3);
+    for _ in 0..3 {
+        assert!(events.is_ready(PATIENCE));
+        events.subscription.try_recv().unwrap().unwrap();
+    }
+}
+
+#[test]
+fn no_wake_up_is_lost_when_posts_race_the_draining() {
+    for trigger in TRIGGERS {
+        let service = Service::start();
+        let events = EventLoop::new(&service, trigger);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                for n in 0..3000 {
+                    service.serve(Arm::after(Duration::from_micros(n * 20)).arg(n));
+                }
+            });
+            assert_eq!(events.receive(3000).len(), 3000);
+        });
+    }
+}
+
+#[test]
+fn it_wakes_for_a_tick_that_falls_due_while_the_last_is_being_handled() {
+    for trigger in TRIGGERS {
+        let service = Service::start();
+        let events = EventLoop::new(&service, trigger);
+        service.serve(Arm::periodic(MS).missed_ticks(shmtimer::MissedTicks::CatchUp(HOUR)));
+        service.await_queued(1);
+        thread::sleep(5 * MS);
+        let held = events.subscription.try_recv().unwrap().unwrap();
+        events.settle();
+        drop(held);
+        events.receive(1);
+    }
+}
+
+#[test]
+fn it_goes_on_across_restarts_of_the_primary() {
+    for trigger in TRIGGERS {
+        let mut service = Service::start();
+        let events = EventLoop::new(&service, trigger);
+        for round in 0..3 {
+            service.stop_primary();
+            service.serve(Arm::now().arg(round));
+            events.settle();
+            service.start_primary();
+            assert_eq!(events.receive(1), [round]);
+        }
+    }
+}
+
+#[test]
+fn its_socket_goes_with_the_subscription() {
+    let service = Service::start();
+    let files = || fs::read_dir(service.client.location().dir()).unwrap().count();
+    let before = files();
+    let events = EventLoop::new(&service, EpollFlags::empty());
+    assert_eq!(files(), before + 1);
+    drop(events);
+    assert_eq!(files(), before);
+}
