@@ -82,3 +82,12 @@ pub mod internal {
     pub use crate::sys::fork::UninheritedFile;
     pub use crate::sys::host::{LinuxHost, token_is_held, wake_socket_holder};
 }
+
+/// Has `cargo test` compile the snippets of the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/timers.md")]
+#[doc = include_str!("../../docs/scheduling.md")]
+#[doc = include_str!("../../docs/event-adapter.md")]
+#[doc = include_str!("../../docs/event-loops.md")]
+#[doc = include_str!("../../docs/messages.md")]
+mod manual {}
