@@ -115,11 +115,10 @@ impl Game {
         let (arg, timer, other) = (expiry.arg(), expiry.timer(), self.other);
         let late_ns = Deadline::now().as_nanos() as i64 - expiry.deadline().as_nanos() as i64;
         if arg <= PASSES {
-            let next = if arg < PASSES { "re-arms it for" } else { "does not return it to" };
-            tell(Note::Remark(format!(
-                "got timer {timer} from {other}, {} µs after its deadline, and {next} {other}",
-                late_ns / 1000
-            )))?;
+            let late_us = late_ns / 1000;
+            let next = if arg < PASSES { ", and arms it back" } else { "" };
+            let remark = format!("got timer {timer} from {other}, {late_us} µs late{next}");
+            tell(Note::Remark(remark))?;
         }
         if arg < PASSES {
             self.pass_baton(timer, arg + 1)?;

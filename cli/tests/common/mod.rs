@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use serde_json::Value;
+use shmtimer::internal::{Access, Mapping};
 use shmtimer::{Client, Location};
 use tempfile::TempDir;
 
@@ -42,6 +43,12 @@ impl Sandbox {
     /// Attaches the test itself.
     pub fn client(&self) -> Client {
         Client::attach(&self.location()).unwrap()
+    }
+
+    /// How many timer records are allocated.
+    pub fn allocated(&self) -> usize {
+        let mapping = Mapping::open(&self.location(), Access::ReadOnly).unwrap();
+        mapping.segment().states().filter(|(_, state)| state.is_allocated()).count()
     }
 
     /// `shmtimer` with these arguments, which are split at spaces, and its three streams piped.
