@@ -38,7 +38,9 @@ impl<'a, H: Host> Engine<'a, H> {
     pub fn leave(&self, tidy: bool) {
         let entry = self.me.entry();
         let clean = tidy || self.sweep(entry);
-        self.vacate_seats(entry);
+        if tidy {
+            self.vacate_seats(entry);
+        }
         let status = if clean { Status::Vacant } else { Status::Closing };
         self.segment.tables.processes[entry].tenancy.set(self.me.0, status);
         self.host.return_token(entry);

@@ -47,17 +47,21 @@ impl<H: Host> Engine<'_, H> {
         let mut complete = self.repair_locks(entry);
         // A lock that cannot be had is tried once, not once for each of a million timers.
         let mut blocked = Vec::new();
+        let mut timers_left = false;
         for (index, state) in self.segment.states().filter(|(_, state)| !state.is(Phase::Free)) {
             let place = (state.list(), state.is(Phase::Queued).then(|| state.callback()));
             if state.is_armed() && blocked.contains(&place) {
-                continue;
-            }
-            if let Err(Fault::Locked(_)) = self.sweep_timer(index, entry) {
+                timers_left |= self.is_owned_by(index, state, entry);
+            } else if let Err(Fault::Locked(_)) = self.sweep_timer(index, entry) {
                 blocked.push(place);
                 complete = false;
+                timers_left |= self.is_owned_by(index, state, entry);
             }
         }
-        self.vacate_seats(entry);
+        // An heir to its lcores or subscriptions would be handed the timers that are left.
+        if !timers_left {
+            self.vacate_seats(entry);
+        }
         // It may have died owing somebody a wake-up.
         let slots = self.segment.tables.slots.iter().filter_map(|slot| slot.id());
         slots.for_each(|slot| self.ring(slot, !0));
@@ -78,11 +82,15 @@ impl<H: Host> Engine<'_, H> {
         outcomes.filter(|outcome| matches!(outcome, Err(Fault::Locked(_)))).count() == 0
     }
 
+    /// The owner is read after `state`, and trusted only by a change that finds the same generation.
+    fn is_owned_by(&self, index: u32, state: State, entry: usize) -> bool {
+        let owner = Holder(self.segment.details[index as usize].owner.get()).some();
+        state.is_allocated() && owner.is_some_and(|owner| owner.entry() == entry)
+    }
+
     fn sweep_timer(&self, index: u32, entry: usize) -> Result<()> {
         let (timer, state) = self.timer_at(index)?;
-        // Read after the state, and trusted only by a change that finds the same generation.
-        let owner = Holder(self.detail(timer).owner.get()).some();
-        if state.is_allocated() && owner.is_some_and(|owner| owner.entry() == entry) {
+        if self.is_owned_by(index, state, entry) {
             match self.end(timer, Fate::Free, None, Patience::Poller) {
                 Ok(_) | Err(Fault::StaleTimer) => {}
                 Err(fault) => return Err(fault),
