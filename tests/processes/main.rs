@@ -1,0 +1,19 @@
+//! Tests that start, pause and kill real processes.
+//!
+//! Each test has a [`support::Scene`], a runtime directory of its own. A closure passed to
+//! `Scene::spawn` runs in a child process, which is this executable started again.
+
+mod access;
+mod adoption;
+mod crash_points;
+mod damage;
+mod deaths;
+mod forks;
+mod memory;
+mod namespaces;
+mod pauses;
+mod races;
+mod starting;
+mod storm;
+mod support;
+mod system_calls;

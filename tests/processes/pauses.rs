@@ -1,0 +1,169 @@
+//! A paused process is never robbed, and delays only what it has locked.
+
+use shmtimer::{Arm, AttachOptions, CallbackId, Client, Error, Lcore, StopOutcome};
+use shmtimer_layout::crash;
+
+use crate::support::*;
+
+#[test]
+fn a_list_that_a_paused_process_has_locked_is_passed_by_and_never_taken() {
+    let (scene, client) = Scene::without_primary();
+    let impatient = AttachOptions::new().lock_timeout(50 * MS).attach(&scene.location).unwrap();
+    let mut child = scene.spawn(|| {
+        let client = attach();
+        let slot = client.default_slot().unwrap();
+        send(&client, Arm::now().arg(1));
+        say(client.lcore().id());
+        crash::trap_after(3, pause);
+        client.arm_detached(slot, Arm::now().arg(2)).unwrap();
+    });
+    let locked = Lcore::new(child.hear()).unwrap();
+    assert!(child.meets_trap() && holds_a_lock(&client, &child));
+
+    let _primary = scene.primary();
+    let refusal = impatient.arm_detached(client.default_slot().unwrap(), Arm::now().on(locked));
+    assert!(matches!(refusal, Err(Error::Locked { pid, .. }) if pid == child.pid()), "{refusal:?}");
+    assert_served(&client);
+    let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
+    assert!(subscription.try_recv().unwrap().is_none());
+
+    child.resume();
+    child.finish();
+    assert_eq!([(); 2].map(|()| receive(&subscription).arg()), [1, 2]);
+    assert_eq!(recoveries(&client), 0);
+    assert_sound(&client);
+}
+
+#[test]
+fn a_process_paused_at_any_write_of_arm_or_cancel_delays_no_other_list_and_goes_on_intact() {
+    let scene = Scene::new();
+    let (_primary, client) = (scene.primary(), scene.attach());
+    let (slot, subscription) =
+        (client.default_slot().unwrap(), client.subscribe(CallbackId::DEFAULT).unwrap());
+    let (mut inside_a_lock, timer) = (0, client.timer().unwrap());
+    for writes in 0.. {
+        let mut child = scene.spawn(|| {
+            let client = attach();
+            let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap());
+            crash::trap_after(hear(), pause);
+            client.alt_reset(slot, timer.id(), Arm::after(HOUR)).unwrap();
+            assert_eq!(client.stop(timer.id()).unwrap(), StopOutcome::Cancelled);
+            client.arm_detached(slot, Arm::now().arg(2).free_on_delivery()).unwrap();
+            crash::disarm();
+        });
+        child.tell(writes);
+        if !child.meets_trap() {
+            break;
+        }
+        inside_a_lock += u32::from(holds_a_lock(&client, &child));
+        client.alt_reset(slot, timer.id(), Arm::now().arg(1)).unwrap();
+        // Paused after its last arm took effect, the child may get in first.
+        let first = receive(&subscription).arg();
+        let overtaken = (first == 2).then(|| receive(&subscription).arg());
+        child.resume();
+        child.finish();
+        assert_eq!(first + overtaken.unwrap_or_else(|| receive(&subscription).arg()), 3);
+    }
+    assert!(inside_a_lock > 0);
+    assert_eq!(recoveries(&client), 0);
+    assert_sound(&client);
+}
+
+#[test]
+fn a_consumer_paused_with_its_queue_locked_loses_nothing_and_delays_no_other_queue() {
+    let scene = Scene::new();
+    let (_primary, client) = (scene.primary(), scene.attach());
+    send(&client, Arm::now().arg(0));
+    eventually("it is queued", || client.callback_stats(CallbackId::DEFAULT).unwrap().waiting == 1);
+    let mut child = scene.spawn(|| {
+        let subscription = attach().subscribe(CallbackId::DEFAULT).unwrap();
+        crash::trap_after(2, pause);
+        let mut args: Vec<_> = (0..1000).map(|_| receive(&subscription).arg()).collect();
+        args.sort_unstable();
+        assert!(args.into_iter().eq(0..1000));
+        assert!(subscription.try_recv().unwrap().is_none());
+    });
+    assert!(child.meets_trap() && holds_a_lock(&client, &child));
+
+    // These share a list with the echo, and come due before it.
+    let cancelled = client.arm_detached(client.default_slot().unwrap(), Arm::now()).unwrap();
+    (1..1000).for_each(|arg| send(&client, Arm::now().arg(arg)));
+    assert_served(&client);
+    assert_eq!(client.stop(cancelled).unwrap(), StopOutcome::Cancelled);
+
+    child.resume();
+    child.finish();
+    assert_eq!(recoveries(&client), 0);
+    assert_sound(&client);
+}
+
+#[test]
+fn a_paused_primary_is_not_replaced_and_catches_up_when_resumed() {
+    let scene = Scene::new();
+    let mut primary = scene.spawn(serve).ready();
+    let client = scene.attach();
+    primary.pause();
+    assert!(client.has_primary().unwrap());
+    assert_refused(options().start(&scene.location), &["already running"]);
+    send(&client, Arm::now().arg(7));
+    primary.resume();
+    assert_eq!(receive(&client.subscribe(CallbackId::DEFAULT).unwrap()).arg(), 7);
+}
+
+/// Starts a process that pauses with the default slot's list for lcore 0 locked.
+fn block_lcore_0(scene: &Scene, client: &Client) -> Child {
+    let mut blocker = scene.spawn(|| {
+        let client = attach();
+        let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap());
+        crash::trap_after(3, pause);
+        client.alt_reset(slot, timer.id(), Arm::after(HOUR).on(LCORE_0)).unwrap();
+    });
+    assert!(blocker.meets_trap() && holds_a_lock(client, &blocker));
+    blocker
+}
+
+#[test]
+fn no_heir_takes_over_from_a_process_whose_timers_a_paused_one_keeps_from_being_freed() {
+    let endings: [fn(Child); 2] = [|mut owner| owner.kill(), Child::release];
+    for end in endings {
+        let (scene, client) = Scene::without_primary();
+        let impatient = AttachOptions::new().lock_timeout(MS).attach(&scene.location).unwrap();
+        let owner = scene.spawn(|| {
+            let client = attach();
+            let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap().into_id());
+            client.alt_reset(slot, timer, Arm::now().on(LCORE_0)).unwrap();
+            client
+                .engine()
+                .unwrap()
+                .subscribe(shmtimer_layout::format::CallbackId::DEFAULT)
+                .unwrap();
+            linger();
+        });
+        let (owner, mut blocker) = (owner.ready(), block_lcore_0(&scene, &client));
+        end(owner);
+        assert!(matches!(impatient.subscribe(CallbackId::DEFAULT), Err(Error::Subscribed { .. })));
+
+        blocker.resume();
+        blocker.finish();
+        let _heir = impatient.subscribe(CallbackId::DEFAULT).unwrap();
+        assert_eq!(Census::of(&client).timers, 0);
+    }
+}
+
+#[test]
+fn an_expiry_that_cannot_be_put_back_yet_does_not_keep_a_new_subscriber_out() {
+    let scene = Scene::new();
+    let (_primary, client) = (scene.primary(), scene.attach());
+    send(&client, Arm::now().arg(7));
+    let first = scene.spawn(|| {
+        let subscription = attach().subscribe(CallbackId::DEFAULT).unwrap();
+        let _delivery = subscription.recv().unwrap();
+        linger();
+    });
+    let (mut first, mut blocker) = (first.ready(), block_lcore_0(&scene, &client));
+    first.kill();
+    let heir = client.subscribe(CallbackId::DEFAULT).unwrap();
+    blocker.resume();
+    let again = receive(&heir);
+    assert_eq!((again.arg(), again.is_redelivered()), (7, true));
+}
