@@ -36,6 +36,7 @@ pub struct Args {
     callback: Option<String>,
     /// A number that comes with the expiry [default: 0]
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    #[arg(value_parser = flags::number(0..=u64::MAX))]
     arg: Option<u64>,
     /// Re-arm this timer, which keeps its callback ID and argument unless others are given
     #[arg(long)]

@@ -1,9 +1,9 @@
 //! `shmtimer check`: verifies a segment, and mends it on request.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
 use shmtimer::{Client, Location};
 
-use crate::flags::Wait;
+use crate::flags::{Wait, command};
 use crate::output::{self, count, outln};
 use crate::session;
 
@@ -34,13 +34,11 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     }
     // A closed pipe must not turn the verdict into a success.
     let _ = output::write(report + &findings);
-    Err(if args.repair {
-        anyhow!(
-            "the segment is still damaged; stop its processes and run `shmtimer remove --force`"
-        )
-    } else {
-        anyhow!("the segment is damaged; run `shmtimer check --repair`")
-    })
+    if args.repair {
+        let cure = command("remove --force", location);
+        bail!("the segment is still damaged; stop its processes, and run {cure}");
+    }
+    bail!("the segment is damaged; run {}", command("check --repair", location))
 }
 
 /// A line for each thing that is wrong.

@@ -1,7 +1,10 @@
 //! Flags that several subcommands take.
 
 use std::env;
+use std::fmt::Display;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -96,6 +99,30 @@ impl Wait {
     pub fn limit(&self) -> Duration {
         self.wait.unwrap_or_default()
     }
+}
+
+/// Parses a whole number within `range`.
+pub fn number<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
+where
+    T: FromStr + PartialOrd + Display + Clone,
+{
+    move |text| {
+        let number = text.trim().parse().ok().filter(|number| range.contains(number));
+        number.ok_or_else(|| format!("use {} to {}, in digits alone", range.start(), range.end()))
+    }
+}
+
+/// A command for the user to run next, with the flags that it needs to mean `location`.
+pub fn command(verb: &str, location: &Location) -> String {
+    let (mut command, prefix) = (format!("shmtimer {verb}"), location.prefix());
+    if Location::from_env().as_ref().map(Location::prefix).ok() != Some(prefix) {
+        command += &format!(" --file-prefix={prefix}");
+    }
+    if Location::new(prefix).ok().as_ref() != Some(location) {
+        let dir = location.runtime_dir().to_string_lossy().replace('\'', r"'\''");
+        command += &format!(" --runtime-dir='{dir}'");
+    }
+    format!("`{command}`")
 }
 
 /// Parses the name of a callback ID.

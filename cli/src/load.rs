@@ -4,12 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use shmtimer::{Arm, Lcore, Location, SlotId, StopOutcome, Subscription, Timer};
+use shmtimer_primary::PrimaryOptions;
 
 use crate::duration;
 use crate::exit::usage;
-use crate::flags::Attach;
+use crate::flags::{self, Attach};
 use crate::output::{count, outln};
 use crate::session::Session;
 
@@ -26,7 +27,7 @@ const ROUND: usize = 1024;
 #[derive(clap::Args)]
 pub struct Args {
     /// How many timers [default: 10000, or half of a smaller segment]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", value_parser = flags::number(1..=PrimaryOptions::MAX_TIMERS_LIMIT))]
     timers: Option<u32>,
     /// How long to go on, unless Ctrl-C ends it
     #[arg(long = "for", value_name = "DURATION", default_value = "10s")]
@@ -61,12 +62,11 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
             lcores.len()
         )));
     }
-    if timers > client.capacity() {
-        anyhow::bail!(
-            "the segment holds {} timers; lower --timers, or make one with a larger --max-timers",
-            client.capacity()
-        );
-    }
+    ensure!(
+        timers <= client.capacity(),
+        "the segment holds {} timers; lower --timers, or make one with a larger --max-timers",
+        client.capacity()
+    );
     let slot = client.default_slot()?;
     let lanes = lcores.iter().enumerate().map(|(rank, lcore)| {
         let share = (rank..timers).step_by(lcores.len());

@@ -12,6 +12,7 @@ mod output;
 mod session;
 mod signals;
 mod snapshot;
+mod tips;
 
 mod arm;
 mod cancel;
@@ -88,5 +89,6 @@ fn run(Cli { command, shared }: Cli) -> Result<()> {
 }
 
 fn main() -> ExitCode {
-    exit::conclude(run(Cli::parse()))
+    let cli = Cli::try_parse().unwrap_or_else(|error| tips::add(error).exit());
+    exit::conclude(run(cli))
 }

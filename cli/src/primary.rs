@@ -12,7 +12,7 @@ use shmtimer_primary::{HugePages, Primary, PrimaryOptions, Stopped};
 
 use crate::duration;
 use crate::exit::usage;
-use crate::flags::{Cores, ProcType};
+use crate::flags::{self, Cores, ProcType};
 use crate::metrics;
 use crate::output::{outln, printable};
 use crate::signals::Interrupt;
@@ -28,7 +28,7 @@ pub struct Args {
     service_lcores: Option<CoreMap>,
     /// How many timers a new segment holds [default: 262144]
     #[arg(long, value_name = "N")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(PrimaryOptions::MAX_TIMERS_LIMIT)))]
+    #[arg(value_parser = flags::number(1..=PrimaryOptions::MAX_TIMERS_LIMIT))]
     max_timers: Option<u32>,
     /// Insist on huge pages, from this hugetlbfs mount [default: use them if enough are free]
     #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
@@ -72,8 +72,9 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     match primary.stop() {
         Stopped::Removed => log::info!("stopped, and removed the unused segment"),
         Stopped::Kept => log::info!(
-            "stopped; the segment has timers or processes, so it stays for the next primary \
-             (`shmtimer remove` deletes it)"
+            "stopped; the segment has timers or processes, so it stays for the next primary, or \
+             until {}",
+            flags::command("remove --force", location)
         ),
     }
     Ok(())

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use shmtimer::{Client, Error, Location};
 use shmtimer_primary::internal::{Directory, close_if_unused};
 
+use crate::flags::command;
 use crate::output::{count, outln, printable};
 use crate::session;
 
@@ -32,18 +33,19 @@ pub fn run(Args { force }: Args, location: &Location) -> Result<()> {
         };
         return if force { outln!("{}", printable(&complaint)) } else { bail!(complaint) };
     }
+    let status = command("status", location);
     // While the directory is held, no primary can adopt what is being deleted.
     let directory = match Directory::lock(location) {
-        Err(shmtimer_primary::Error::AlreadyRunning { .. }) => bail!(
-            "{path:?} is in use by a running primary; stop that first (`shmtimer status` names it)"
-        ),
+        Err(shmtimer_primary::Error::AlreadyRunning { .. }) => {
+            bail!("{path:?} is in use by a running primary; stop that first ({status} names it)")
+        }
         directory => directory?,
     };
     match session::visit(location, Duration::ZERO) {
         Ok(client) if close_if_unused(&client) => {}
         Ok(client) if force => log::warn!("deleting a segment that has {}", contents(&client)?),
         Ok(client) => bail!(
-            "{path:?} is in use: it has {}; `shmtimer status` lists them, and --force deletes it \
+            "{path:?} is in use: it has {}; {status} shows them, and --force deletes it \
              all the same",
             contents(&client)?
         ),
@@ -51,7 +53,9 @@ pub fn run(Args { force }: Args, location: &Location) -> Result<()> {
         Err(Error::NoPrimary { .. } | Error::OtherBoot { .. }) => {}
         Err(Error::NotReady { .. }) if !location.segment_path().exists() => {}
         Err(_) if force => {}
-        Err(error @ Error::Unusable { .. }) => return Err(error.into()),
+        Err(Error::Unusable { reason, .. }) => {
+            bail!("{path:?} has no usable segment: {reason}; add --force to delete it")
+        }
         Err(error) => {
             bail!("cannot tell whether it is in use, and only --force deletes it: {error}")
         }

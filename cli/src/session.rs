@@ -5,10 +5,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
-use shmtimer_primary::Primary;
+use shmtimer::{AttachOptions, Client, CoreMap, Lcore, Lcores, Location};
+use shmtimer_primary::{Primary, PrimaryOptions};
 
-use crate::flags::{Attach, ProcType};
+use crate::flags::{Attach, ProcType, command};
 use crate::signals::Interrupt;
 
 /// How often a command that waits looks whether a primary runs.
@@ -38,12 +38,13 @@ impl Session {
         };
         // Until there is something to tidy, a signal may simply kill the process.
         let interrupt = embed.then(Interrupt::catch).transpose()?;
-        let (primary, wait) = match embed.then(|| Primary::start(location)).transpose() {
-            Err(shmtimer_primary::Error::AlreadyRunning { .. }) if role == ProcType::Auto => {
-                (None, flags.wait.limit().max(RIVAL_START))
-            }
-            primary => (primary?, flags.wait.limit()),
-        };
+        let (primary, wait) =
+            match embed.then(|| start_beside(flags.cores.map(), location)).transpose() {
+                Err(shmtimer_primary::Error::AlreadyRunning { .. }) if role == ProcType::Auto => {
+                    (None, flags.wait.limit().max(RIVAL_START))
+                }
+                primary => (primary?, flags.wait.limit()),
+            };
         if let Some(primary) = &primary {
             log::info!("this process is the primary: {}", crate::primary::describe(primary));
         }
@@ -70,6 +71,16 @@ impl Session {
     }
 }
 
+/// Starts a primary whose service lcore is not among `cores`.
+fn start_beside(cores: Option<CoreMap>, location: &Location) -> shmtimer_primary::Result<Primary> {
+    let wanted = cores.map(|cores| cores.lcores()).unwrap_or_default();
+    let mut spare = Lcores::from_bits(!wanted.bits()).iter().last();
+    // Left to itself it takes the highest that is free, and so also avoids other processes'.
+    spare.take_if(|lcore| usize::from(lcore.id()) == Lcore::COUNT - 1);
+    let service = spare.map(|lcore| CoreMap::unpinned(lcore.into()));
+    service.into_iter().fold(PrimaryOptions::new(), PrimaryOptions::service_cores).start(location)
+}
+
 /// Attaches with lcores. It waits up to `wait` for a running primary, and then does without.
 pub fn attach(location: &Location, cores: Option<CoreMap>, wait: Duration) -> Result<Client> {
     let start = Instant::now();
@@ -91,11 +102,8 @@ pub fn visit(location: &Location, wait: Duration) -> shmtimer::Result<Client> {
 pub fn warn_unless_served(client: &Client) -> Result<bool> {
     let served = client.has_primary()?;
     if !served {
-        log::warn!(
-            "no primary is running, so no timer fires until you start one with \
-             `shmtimer primary --file-prefix {}`",
-            client.location().prefix()
-        );
+        let cure = command("primary", client.location());
+        log::warn!("no primary is running, so no timer fires until you start one with {cure}");
     }
     Ok(served)
 }

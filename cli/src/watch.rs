@@ -20,7 +20,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME", default_value = "default", value_parser = flags::name)]
     callback: String,
     /// Exit after this many [default: go on until Ctrl-C]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = flags::number(0..=usize::MAX))]
     count: Option<usize>,
     /// Print the worker's "fired" events
     #[arg(long)]

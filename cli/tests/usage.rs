@@ -42,7 +42,11 @@ fn bad_usage_exits_with_2_and_disturbs_no_timer() {
         ("worker -l 1-", "column 3"),
         ("worker -l 0 -c 1", "cannot be used with"),
         ("worker -c 0", "not all zero"),
-        ("primary --max-timers 0", "1..="),
+        ("primary --max-timers 0", "use 1 to"),
+        ("primary --max-timers 1M", "digits alone"),
+        ("arm --after 2h 30m", "in quotes"),
+        ("-l 0 worker", "after the command"),
+        ("worker --no-huge", "shmtimer primary"),
         ("primary --proc-type secondary", "shmtimer worker"),
         ("primary --group no-such-group", "no such group"),
         ("primary --file-prefix a/b", "--runtime-dir"),
@@ -54,6 +58,17 @@ fn bad_usage_exits_with_2_and_disturbs_no_timer() {
     }
     assert_eq!(sandbox.allocated(), 1);
     assert_eq!(sandbox.run(&format!("cancel {}", armed.ok())).ok(), "cancelled");
+}
+
+#[test]
+fn a_suggested_command_means_the_same_segment() {
+    let (sandbox, elsewhere) = (Sandbox::new(), Sandbox::new());
+    let flags = format!("--file-prefix other --runtime-dir {}", elsewhere.dir().display());
+    sandbox.primary_with(&format!("--max-timers 9 {flags}")).stop(Signal::SIGKILL);
+    let warning = sandbox.run(&format!("arm --after 1h {flags}")).stderr;
+    let suggested = warning.split('`').nth(1).unwrap().replace('\'', "");
+    let mut primary = sandbox.spawn(suggested.strip_prefix("shmtimer").unwrap());
+    assert!(primary.line().starts_with("ready: adopted"));
 }
 
 #[test]

@@ -206,7 +206,8 @@ fn an_lcore_has_one_worker_which_others_can_send_timers_to() {
 #[test]
 fn auto_embeds_a_primary_only_if_there_is_none() {
     let sandbox = Sandbox::new();
-    let mut first = start(&sandbox, "--proc-type Auto");
+    let cpu = nix::sched::sched_getcpu().unwrap();
+    let mut first = start(&sandbox, &format!("--proc-type Auto -l 127@{cpu}"));
     first.logged("this process is the primary");
     let mut second = start(&sandbox, "--proc-type auto");
     ask(&mut second, json!({"op":"arm", "id":"a", "after":"1ms"}));

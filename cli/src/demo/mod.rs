@@ -17,6 +17,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::ledger::Ledger;
 use self::player::{Note, Player};
+use crate::flags::command;
 use crate::output::outln;
 use crate::primary::describe;
 use crate::signals::Interrupt;
@@ -62,7 +63,8 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     let stopped = primary.stop();
     ensure!(
         stopped == Stopped::Removed,
-        "the segment stays; run `shmtimer remove --file-prefix {prefix}`"
+        "the segment stays; run {}",
+        command("remove --force", &location)
     );
     outln!("ok: every timer was delivered once or cancelled, none early; the segment is removed")
 }

@@ -102,7 +102,8 @@ impl Lines {
         self.units.clear();
         self.oversized = false;
         self.ended += 1;
-        let is_idle = |text: &String| text.is_empty() || text.starts_with('#');
+        let is_idle =
+            |text: &String| text.is_empty() || text.starts_with('#') || text.starts_with("//");
         (!text.as_ref().is_ok_and(is_idle)).then_some(Line { number: self.ended, text })
     }
 
@@ -146,11 +147,11 @@ mod tests {
     #[test]
     fn every_line_ending_and_marked_encoding_reads_the_same() {
         for ending in ["\n", "\r\n", "\r"] {
-            let text = ["\u{feff}é", "", " # note", "\t上🕐 "].join(ending);
+            let text = ["\u{feff}é", "", " # note", "// note", "\t上🕐 "].join(ending);
             let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
             for input in [text.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
                 let input: Vec<u8> = input;
-                assert_eq!(read(&input), [(1, Ok("é".into())), (4, Ok("上🕐".into()))]);
+                assert_eq!(read(&input), [(1, Ok("é".into())), (5, Ok("上🕐".into()))]);
             }
         }
     }
