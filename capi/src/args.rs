@@ -1,0 +1,165 @@
+//! Reading C's arguments and writing its results.
+
+use std::ffi::{CStr, OsStr, c_char};
+use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{ptr, slice};
+
+use libc::EINVAL;
+
+use crate::error::{Failure, Result};
+
+/// No struct grows beyond this, so a larger `size` was never set.
+const LARGEST_STRUCT: usize = 4096;
+/// How often a wait looks whether its handle has been closed.
+const WAIT_SLICE: Duration = Duration::from_millis(250);
+
+/// A struct to which later releases may add fields.
+///
+/// # Safety
+///
+/// It is `repr(C)`, starts with a `usize` that gives its size, has no padding, and is valid for
+/// any bytes.
+pub(crate) unsafe trait Growing: Sized {
+    const NAME: &str;
+    /// Its size in the first release, which stays acceptable.
+    const FIRST_SIZE: usize;
+
+    /// Copies the caller's struct. The fields that it lacks, all if it is null, are zero.
+    ///
+    /// # Safety
+    ///
+    /// The pointer contract.
+    #[inline(always)]
+    unsafe fn read_or_zero(from: *const Self) -> Result<Self> {
+        let mut copy = MaybeUninit::<Self>::zeroed();
+        if !from.is_null() {
+            // SAFETY: the caller's struct has `size` bytes, and `copy` at least `known`.
+            let unknown = unsafe {
+                let size = Self::size_at(from)?;
+                let known = size.min(size_of::<Self>());
+                ptr::copy_nonoverlapping(from.cast::<u8>(), copy.as_mut_ptr().cast(), known);
+                slice::from_raw_parts(from.cast::<u8>().add(known), size - known)
+            };
+            if unknown.iter().any(|&byte| byte != 0) {
+                let (name, cure) = (Self::NAME, "zero it, or install a newer libshmtimer");
+                let why = format_args!("`{name}` sets a field that this release lacks; {cure}");
+                return Err(Failure::new(libc::E2BIG, why));
+            }
+        }
+        // SAFETY: any bytes are valid.
+        Ok(unsafe { copy.assume_init() })
+    }
+
+    /// [`Growing::read_or_zero`], refusing null.
+    ///
+    /// # Safety
+    ///
+    /// The pointer contract.
+    #[inline(always)]
+    unsafe fn read(from: *const Self) -> Result<Self> {
+        // SAFETY: as for this function.
+        if from.is_null() {
+            Err(Failure::null(Self::NAME))
+        } else {
+            unsafe { Self::read_or_zero(from) }
+        }
+    }
+
+    /// Fills the caller's struct but for its `size`, with zero in the fields that we lack.
+    ///
+    /// # Safety
+    ///
+    /// The pointer contract.
+    unsafe fn write(self, to: *mut Self) -> Result<()> {
+        if to.is_null() {
+            return Err(Failure::null(Self::NAME));
+        }
+        // SAFETY: the caller's struct has `size` bytes, and no more are written.
+        unsafe {
+            let size = Self::size_at(to)?;
+            to.cast::<u8>().write_bytes(0, size);
+            to.cast::<u8>().copy_from((&raw const self).cast(), size.min(size_of::<Self>()));
+            to.cast::<usize>().write(size);
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// The pointer contract, and `at` is not null.
+    #[inline(always)]
+    unsafe fn size_at(at: *const Self) -> Result<usize> {
+        const { assert!(Self::FIRST_SIZE <= size_of::<Self>()) };
+        // SAFETY: the size comes first.
+        let size = unsafe { at.cast::<usize>().read() };
+        if (Self::FIRST_SIZE..=LARGEST_STRUCT).contains(&size) {
+            return Ok(size);
+        }
+        let why = format_args!("`{}->size` is {size}; set it to the struct's sizeof", Self::NAME);
+        Err(Failure::new(EINVAL, why))
+    }
+}
+
+#[inline(always)]
+pub(crate) fn required<T>(pointer: Option<T>, name: &str) -> Result<T> {
+    pointer.ok_or_else(|| Failure::null(name))
+}
+
+#[inline(always)]
+pub(crate) fn check_flags(flags: u64, known: u64) -> Result<()> {
+    if flags & !known == 0 { Ok(()) } else { Err(Failure::unknown("flags", flags)) }
+}
+
+/// A duration for which zero means the default.
+#[inline(always)]
+pub(crate) fn duration_if_set(nanos: u64) -> Option<Duration> {
+    (nanos != 0).then(|| Duration::from_nanos(nanos))
+}
+
+/// # Safety
+///
+/// The pointer contract, for all of `'a`.
+pub(crate) unsafe fn path<'a>(path: *const c_char) -> Option<&'a Path> {
+    // SAFETY: it is a C string.
+    let path = (!path.is_null()).then(|| unsafe { CStr::from_ptr(path) })?;
+    Some(Path::new(OsStr::from_bytes(path.to_bytes())))
+}
+
+/// # Safety
+///
+/// The pointer contract, for all of `'a`.
+pub(crate) unsafe fn text<'a>(text: *const c_char, name: &str) -> Result<Option<&'a str>> {
+    let bad = || Failure::new(EINVAL, format_args!("`{name}` is not UTF-8; encode it so"));
+    // SAFETY: as for this function.
+    unsafe { path(text) }.map(|text| text.to_str().ok_or_else(bad)).transpose()
+}
+
+/// # Safety
+///
+/// The pointer contract, for all of `'a`.
+pub(crate) unsafe fn name<'a>(name: *const c_char) -> Result<&'a str> {
+    // SAFETY: as for this function.
+    required(unsafe { text(name, "name") }?, "name")
+}
+
+/// Calls `wait` with short time-outs until it gives something or `timeout_ns` has passed.
+#[inline]
+pub(crate) fn wait_in_slices<T>(
+    timeout_ns: u64,
+    mut wait: impl FnMut(Duration) -> Result<Option<T>>,
+) -> Result<Option<T>> {
+    let timeout = Duration::from_nanos(timeout_ns);
+    // Whatever is ready already costs no reading of the clock.
+    let mut found = wait(Duration::ZERO)?;
+    let mut start = None;
+    while found.is_none() && !timeout.is_zero() {
+        match timeout.checked_sub(start.get_or_insert_with(Instant::now).elapsed()) {
+            Some(left) => found = wait(left.min(WAIT_SLICE))?,
+            None => break,
+        }
+    }
+    Ok(found)
+}

@@ -1,0 +1,120 @@
+//! Receiving the expiries of served slots.
+//!
+//! They are handed to a callback rather than returned, so that each delivery ends on the thread
+//! that began it, and only when its work is done.
+
+use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+
+use shmtimer::{CallbackId, Subscription};
+
+use crate::args::{required, wait_in_slices};
+use crate::client::{CLIENTS, shmtimer_client_t};
+use crate::error::{Failure, call};
+use crate::expiry::{closure, shmtimer_expiry_fn, shmtimer_expiry_t};
+use crate::handle::{Kind, Table};
+use crate::names::shmtimer_callback_id_t;
+
+/// The right to take the expiries of one callback ID from its queue.
+pub struct shmtimer_subscription_t;
+
+impl Kind for shmtimer_subscription_t {
+    const NAME: &str = "subscription";
+}
+
+pub(crate) static SUBSCRIPTIONS: Table<shmtimer_subscription_t, Subscription> = Table::new();
+
+/// Handles `count` expiries, at least one. They all count as delivered when this returns.
+pub type shmtimer_batch_fn = Option<
+    unsafe extern "C" fn(
+        expiries: *const *const shmtimer_expiry_t,
+        count: usize,
+        context: *mut c_void,
+    ),
+>;
+
+/// Subscribes to `callback`, or gives -EBUSY if any process has. Expiries wait in its queue,
+/// however many, whether or not anybody subscribes.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_subscribe(
+    client: *mut shmtimer_client_t,
+    callback: shmtimer_callback_id_t,
+    subscription: Option<&mut MaybeUninit<*mut shmtimer_subscription_t>>,
+) -> c_int {
+    call(|| {
+        let (client, callback) = (CLIENTS.get(client)?, CallbackId::from_bits(callback));
+        let subscription = required(subscription, "subscription")?;
+        subscription.write(SUBSCRIPTIONS.open(|| Ok(client.subscribe(callback)?))?);
+        Ok(0)
+    })
+}
+
+/// Closes the handle. The subscription ends, and its descriptor is closed, once the calls under
+/// way have returned. One that is waiting gives -EBADF within about 250 ms.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_unsubscribe(subscription: *mut shmtimer_subscription_t) -> c_int {
+    call(|| SUBSCRIPTIONS.close(subscription).map(|_| 0))
+}
+
+/// Calls `handler` for the oldest expiry and returns 1; 0 if none came within `timeout_ns`, which
+/// is 0 to poll or SHMTIMER_FOREVER to block. If the process dies before the handler has returned,
+/// the expiry is delivered again.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_recv(
+    subscription: *mut shmtimer_subscription_t,
+    timeout_ns: u64,
+    handler: shmtimer_expiry_fn,
+    context: *mut c_void,
+) -> c_int {
+    call(|| {
+        let subscription = SUBSCRIPTIONS.get(subscription)?;
+        // SAFETY: the handler runs only here and now.
+        let handler = unsafe { closure(handler, context) }?;
+        let delivery = wait_in_slices(timeout_ns, |slice| {
+            subscription.check_open()?;
+            Ok(subscription.recv_timeout(slice)?)
+        })?;
+        Ok(delivery.inspect(|delivery| handler(delivery)).is_some().into())
+    })
+}
+
+/// Waits as shmtimer_recv() does, calls `handler` once with as many expiries as are then waiting,
+/// up to `limit`, and returns how many. `limit` is at least 1.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_recv_batch(
+    subscription: *mut shmtimer_subscription_t,
+    limit: usize,
+    timeout_ns: u64,
+    handler: shmtimer_batch_fn,
+    context: *mut c_void,
+) -> c_int {
+    call(|| {
+        let subscription = SUBSCRIPTIONS.get(subscription)?;
+        let handler = required(handler, "handler")?;
+        if limit == 0 {
+            return Err(Failure::new(libc::EINVAL, "`limit` is zero; give at least 1"));
+        }
+        let mut batch = Vec::new();
+        let waited = wait_in_slices(timeout_ns, |slice| {
+            subscription.check_open()?;
+            Ok((subscription.recv_batch(&mut batch, limit, slice)? != 0).then_some(()))
+        });
+        // What was taken before a failure must still be handled. The next call meets the cause.
+        if batch.is_empty() {
+            return waited.map(|_| 0);
+        }
+        let expiries: Vec<shmtimer_expiry_t> = batch.iter().map(|one| (&**one).into()).collect();
+        let pointers: Vec<_> = expiries.iter().map(std::ptr::from_ref).collect();
+        // SAFETY: the caller gave this function for this context, and the arrays outlast it.
+        unsafe { handler(pointers.as_ptr(), pointers.len(), context) };
+        Ok(batch.len() as c_int)
+    })
+}
+
+/// Returns a descriptor for epoll or poll, which is readable while expiries may be waiting. Do not
+/// read from it or close it: call shmtimer_recv() with a timeout of 0 until that returns 0.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_subscription_fd(subscription: *mut shmtimer_subscription_t) -> c_int {
+    call(|| Ok(SUBSCRIPTIONS.get(subscription)?.fd()?.as_raw_fd()))
+}

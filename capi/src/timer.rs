@@ -1,0 +1,273 @@
+//! Timers: allocating, arming, stopping and asking after them.
+
+use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
+
+use shmtimer::{Arm, Client, Deadline, Error, SlotId, StopOutcome, TimerId};
+
+use crate::args::{Growing, required};
+use crate::arm::shmtimer_arm_t;
+use crate::client::{CLIENTS, lists, shmtimer_client_t, shmtimer_lcores_t};
+use crate::error::call;
+use crate::names::shmtimer_slot_id_t;
+
+/// Names a timer in every attached process, until the timer is freed.
+pub type shmtimer_timer_id_t = u64;
+
+/// Told the id and argument of each timer that shmtimer_stop_all() stops.
+pub type shmtimer_stopped_fn =
+    Option<unsafe extern "C" fn(timer: shmtimer_timer_id_t, arg: u64, context: *mut c_void)>;
+
+/// Stop outcome: it was armed, and nothing more of that arming will be delivered.
+pub const SHMTIMER_STOP_CANCELLED: c_int = 0;
+/// Stop outcome: it was never armed, was stopped before, or has fired.
+pub const SHMTIMER_STOP_NOT_PENDING: c_int = 1;
+/// Stop outcome: another thread is delivering it. A stop has changed nothing.
+pub const SHMTIMER_STOP_RUNNING: c_int = 2;
+
+/// # Safety
+///
+/// The pointer contract.
+#[inline(always)]
+unsafe fn reset_with(
+    client: *mut shmtimer_client_t,
+    arm: *const shmtimer_arm_t,
+    deadline: Option<&mut MaybeUninit<u64>>,
+    reset: impl FnOnce(&Client, Arm) -> shmtimer::Result<Deadline>,
+) -> c_int {
+    call(|| {
+        // SAFETY: as for this function.
+        let (client, arm) = (CLIENTS.get(client)?, unsafe { Growing::read(arm) }?);
+        let due = reset(&client, arm.resolve()?)?;
+        if let Some(deadline) = deadline {
+            deadline.write(due.as_nanos());
+        }
+        Ok(0)
+    })
+}
+
+#[inline(always)]
+fn stop_with(
+    client: *mut shmtimer_client_t,
+    stop: impl FnOnce(&Client) -> shmtimer::Result<StopOutcome>,
+) -> c_int {
+    call(|| match stop(&*CLIENTS.get(client)?)? {
+        StopOutcome::Cancelled => Ok(SHMTIMER_STOP_CANCELLED),
+        StopOutcome::NotPending => Ok(SHMTIMER_STOP_NOT_PENDING),
+        StopOutcome::Running => Ok(SHMTIMER_STOP_RUNNING),
+        StopOutcome::Stale => Err(Error::StaleTimer.into()),
+    })
+}
+
+/// Writes a deadline if there is one, and returns whether there is.
+pub(crate) fn give_deadline(found: Option<Deadline>, deadline: &mut MaybeUninit<u64>) -> c_int {
+    found.map(|found| deadline.write(found.as_nanos())).is_some().into()
+}
+
+/// Allocates an owned timer, which goes when the client detaches or the process dies.
+/// Gives -ENOSPC if the segment is full.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_timer(
+    client: *mut shmtimer_client_t,
+    timer: Option<&mut MaybeUninit<shmtimer_timer_id_t>>,
+) -> c_int {
+    call(|| {
+        let client = CLIENTS.get(client)?;
+        required(timer, "timer")?.write(client.timer()?.into_id().to_bits());
+        Ok(0)
+    })
+}
+
+/// Allocates a detached timer, which outlives this process until somebody frees it.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_detached_timer(
+    client: *mut shmtimer_client_t,
+    timer: Option<&mut MaybeUninit<shmtimer_timer_id_t>>,
+) -> c_int {
+    call(|| {
+        let client = CLIENTS.get(client)?;
+        required(timer, "timer")?.write(client.detached_timer()?.to_bits());
+        Ok(0)
+    })
+}
+
+/// Allocates a detached timer and arms it. If this process dies, it has done both or neither.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_arm_detached(
+    client: *mut shmtimer_client_t,
+    slot: shmtimer_slot_id_t,
+    arm: *const shmtimer_arm_t,
+    timer: Option<&mut MaybeUninit<shmtimer_timer_id_t>>,
+) -> c_int {
+    call(|| {
+        // SAFETY: the pointer contract.
+        let (client, arm) = (CLIENTS.get(client)?, unsafe { Growing::read(arm) }?);
+        let timer = required(timer, "timer")?;
+        timer.write(client.arm_detached(SlotId::from_bits(slot), arm.resolve()?)?.to_bits());
+        Ok(0)
+    })
+}
+
+/// Cancels a timer, makes its id stale, and returns a SHMTIMER_STOP_ outcome. It does not wait for
+/// a delivery under way, which is then the timer's last.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_free_timer(
+    client: *mut shmtimer_client_t,
+    timer: shmtimer_timer_id_t,
+) -> c_int {
+    stop_with(client, |client| client.free_timer(TimerId::from_bits(timer)))
+}
+
+/// Arms `timer` in `slot`, in place of any arming that it has, and gives its deadline unless
+/// `deadline` is null. Gives -EBUSY while another thread is delivering the timer.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_alt_reset(
+    client: *mut shmtimer_client_t,
+    slot: shmtimer_slot_id_t,
+    timer: shmtimer_timer_id_t,
+    arm: *const shmtimer_arm_t,
+    deadline: Option<&mut MaybeUninit<u64>>,
+) -> c_int {
+    let reset = |client: &Client, arm| {
+        client.alt_reset(SlotId::from_bits(slot), TimerId::from_bits(timer), arm)
+    };
+    // SAFETY: the pointer contract.
+    unsafe { reset_with(client, arm, deadline, reset) }
+}
+
+/// shmtimer_alt_reset() in slot 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_reset(
+    client: *mut shmtimer_client_t,
+    timer: shmtimer_timer_id_t,
+    arm: *const shmtimer_arm_t,
+    deadline: Option<&mut MaybeUninit<u64>>,
+) -> c_int {
+    let reset = |client: &Client, arm| client.reset(TimerId::from_bits(timer), arm);
+    // SAFETY: the pointer contract.
+    unsafe { reset_with(client, arm, deadline, reset) }
+}
+
+/// shmtimer_alt_reset(), waiting for a delivery under way to end. It gives up with -EBUSY after
+/// the lock time-out, or after 10 ms inside a callback: the two might be waiting for each other.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_alt_reset_sync(
+    client: *mut shmtimer_client_t,
+    slot: shmtimer_slot_id_t,
+    timer: shmtimer_timer_id_t,
+    arm: *const shmtimer_arm_t,
+    deadline: Option<&mut MaybeUninit<u64>>,
+) -> c_int {
+    let reset = |client: &Client, arm| {
+        client.alt_reset_sync(SlotId::from_bits(slot), TimerId::from_bits(timer), arm)
+    };
+    // SAFETY: the pointer contract.
+    unsafe { reset_with(client, arm, deadline, reset) }
+}
+
+/// shmtimer_alt_reset_sync() in slot 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_reset_sync(
+    client: *mut shmtimer_client_t,
+    timer: shmtimer_timer_id_t,
+    arm: *const shmtimer_arm_t,
+    deadline: Option<&mut MaybeUninit<u64>>,
+) -> c_int {
+    let reset = |client: &Client, arm| client.reset_sync(TimerId::from_bits(timer), arm);
+    // SAFETY: the pointer contract.
+    unsafe { reset_with(client, arm, deadline, reset) }
+}
+
+/// Cancels `timer`, whichever slot it is in, and even if its expiry is waiting in a queue.
+/// Returns a SHMTIMER_STOP_ outcome.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_stop(
+    client: *mut shmtimer_client_t,
+    timer: shmtimer_timer_id_t,
+) -> c_int {
+    stop_with(client, |client| client.stop(TimerId::from_bits(timer)))
+}
+
+/// shmtimer_stop(), refused with -EINVAL if the timer is armed in another slot than `slot`.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_alt_stop(
+    client: *mut shmtimer_client_t,
+    slot: shmtimer_slot_id_t,
+    timer: shmtimer_timer_id_t,
+) -> c_int {
+    stop_with(client, |client| client.alt_stop(SlotId::from_bits(slot), TimerId::from_bits(timer)))
+}
+
+/// shmtimer_stop(), waiting for a delivery under way as shmtimer_alt_reset_sync() does.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_stop_sync(
+    client: *mut shmtimer_client_t,
+    timer: shmtimer_timer_id_t,
+) -> c_int {
+    stop_with(client, |client| client.stop_sync(TimerId::from_bits(timer)))
+}
+
+/// shmtimer_alt_stop(), waiting for a delivery under way as shmtimer_alt_reset_sync() does.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_alt_stop_sync(
+    client: *mut shmtimer_client_t,
+    slot: shmtimer_slot_id_t,
+    timer: shmtimer_timer_id_t,
+) -> c_int {
+    stop_with(client, |client| {
+        client.alt_stop_sync(SlotId::from_bits(slot), TimerId::from_bits(timer))
+    })
+}
+
+/// Stops every timer on the given lists of `slot`, but those being delivered, and returns how
+/// many. `stopped` may be null. It looks through every timer of the segment.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_stop_all(
+    client: *mut shmtimer_client_t,
+    slot: shmtimer_slot_id_t,
+    lcores: Option<&shmtimer_lcores_t>,
+    stopped: shmtimer_stopped_fn,
+    context: *mut c_void,
+) -> c_int {
+    call(|| {
+        let (client, mut count) = (CLIENTS.get(client)?, 0);
+        client.stop_all(SlotId::from_bits(slot), lists(&client, lcores), |timer, arg| {
+            count += 1;
+            if let Some(stopped) = stopped {
+                // SAFETY: the caller gave this function for this context.
+                unsafe { stopped(timer.to_bits(), arg, context) };
+            }
+        })?;
+        Ok(count)
+    })
+}
+
+/// Returns 1 if `timer` is armed and not being delivered, or 0.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_pending(
+    client: *mut shmtimer_client_t,
+    timer: shmtimer_timer_id_t,
+) -> c_int {
+    call(|| {
+        let (client, timer) = (CLIENTS.get(client)?, TimerId::from_bits(timer));
+        let pending = client.pending(timer)?;
+        if !pending {
+            // Unlike `pending`, this refuses a stale id.
+            client.deadline(timer)?;
+        }
+        Ok(pending.into())
+    })
+}
+
+/// Gives when `timer` is due, or was if it is being delivered, and returns 1; 0 if it is not armed.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_deadline(
+    client: *mut shmtimer_client_t,
+    timer: shmtimer_timer_id_t,
+    deadline: Option<&mut MaybeUninit<u64>>,
+) -> c_int {
+    call(|| {
+        let found = CLIENTS.get(client)?.deadline(TimerId::from_bits(timer))?;
+        Ok(give_deadline(found, required(deadline, "deadline")?))
+    })
+}

@@ -1,0 +1,76 @@
+//! The library as C and C++ programs see it.
+
+mod install;
+mod support;
+
+use std::fs;
+use std::process::Command;
+
+use support::{Sandbox, VALGRIND, run, source};
+
+fn passes(wrapper: &[&str], name: &str) {
+    let sandbox = Sandbox::new();
+    run(&mut sandbox.command(wrapper, sandbox.compile(&format!("tests/from_c/{name}.c"))));
+}
+
+#[test]
+fn processes_attach_and_find_things_by_name() {
+    passes(&[], "attaching");
+}
+
+#[test]
+fn timers_are_armed_stopped_and_polled() {
+    passes(&[], "timers");
+}
+
+#[test]
+fn expiries_reach_subscribers_even_after_a_death() {
+    passes(&[], "queues");
+}
+
+#[test]
+fn null_and_stale_arguments_give_errors() {
+    passes(&[], "misuse");
+}
+
+#[test]
+#[ignore = "needs valgrind"]
+fn null_and_stale_arguments_touch_no_bad_memory() {
+    passes(&VALGRIND, "misuse");
+}
+
+#[test]
+#[cfg(target_env = "gnu")]
+fn arming_and_cancelling_use_no_heap() {
+    passes(&[], "no_heap");
+}
+
+#[test]
+fn the_header_is_c11() {
+    passes(&[], "linking");
+}
+
+#[test]
+#[ignore = "needs a C++ compiler"]
+fn the_header_is_cpp17() {
+    let (sandbox, mut compiler) = (Sandbox::new(), Command::new("c++"));
+    compiler.args(["-std=c++17", "-x", "c++"]);
+    run(&mut sandbox.command(&[], sandbox.compile_with(&mut compiler, "tests/from_c/linking.c")));
+}
+
+#[test]
+fn every_function_is_tested_and_in_the_manual() {
+    let read = |path: &str| fs::read_to_string(source(path)).unwrap();
+    let (header, manual) = (read("include/shmtimer.h"), read("../docs/c.md"));
+    let tests = ["check.h", "attaching.c", "timers.c", "queues.c"];
+    let tests = tests.map(|file| read(&format!("tests/from_c/{file}"))).concat();
+    let functions: Vec<_> = (header.lines().filter(|line| line.starts_with(char::is_alphabetic)))
+        .filter_map(|line| line.split_once('(')?.0.split_once("shmtimer_"))
+        .map(|(_, name)| name)
+        .collect();
+    assert!(functions.contains(&"last_error") && functions.contains(&"attach"));
+    for name in functions {
+        assert!(tests.contains(&format!("shmtimer_{name}(")), "shmtimer_{name} has no test");
+        assert!(manual.contains(&format!("`{name}`")), "docs/c.md lacks `{name}`");
+    }
+}
