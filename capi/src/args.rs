@@ -60,12 +60,11 @@ pub(crate) unsafe trait Growing: Sized {
     /// The pointer contract.
     #[inline(always)]
     unsafe fn read(from: *const Self) -> Result<Self> {
-        // SAFETY: as for this function.
         if from.is_null() {
-            Err(Failure::null(Self::NAME))
-        } else {
-            unsafe { Self::read_or_zero(from) }
+            return Err(Failure::null(Self::NAME));
         }
+        // SAFETY: as for this function.
+        unsafe { Self::read_or_zero(from) }
     }
 
     /// Fills the caller's struct but for its `size`, with zero in the fields that we lack.

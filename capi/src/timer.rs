@@ -3,7 +3,7 @@
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
-use shmtimer::{Arm, Client, Deadline, Error, SlotId, StopOutcome, TimerId};
+use shmtimer::{Arm, Client, Deadline, Error, Lcores, SlotId, StopOutcome, TimerId};
 
 use crate::args::{Growing, required};
 use crate::arm::shmtimer_arm_t;
@@ -56,6 +56,24 @@ fn stop_with(
         StopOutcome::NotPending => Ok(SHMTIMER_STOP_NOT_PENDING),
         StopOutcome::Running => Ok(SHMTIMER_STOP_RUNNING),
         StopOutcome::Stale => Err(Error::StaleTimer.into()),
+    })
+}
+
+#[inline(always)]
+fn stop_in(
+    client: *mut shmtimer_client_t,
+    slot: shmtimer_slot_id_t,
+    timer: shmtimer_timer_id_t,
+    stop: impl FnOnce(&Client, SlotId, TimerId) -> shmtimer::Result<StopOutcome>,
+) -> c_int {
+    stop_with(client, |client| {
+        let slot = SlotId::from_bits(slot);
+        let outcome = stop(client, slot, TimerId::from_bits(timer))?;
+        if outcome == StopOutcome::NotPending {
+            // That stop had no cause to look at the slot. This refuses a stale one.
+            client.stats(slot, Lcores::EMPTY)?;
+        }
+        Ok(outcome)
     })
 }
 
@@ -195,7 +213,7 @@ pub extern "C" fn shmtimer_alt_stop(
     slot: shmtimer_slot_id_t,
     timer: shmtimer_timer_id_t,
 ) -> c_int {
-    stop_with(client, |client| client.alt_stop(SlotId::from_bits(slot), TimerId::from_bits(timer)))
+    stop_in(client, slot, timer, Client::alt_stop)
 }
 
 /// shmtimer_stop(), waiting for a delivery under way as shmtimer_alt_reset_sync() does.
@@ -214,9 +232,7 @@ pub extern "C" fn shmtimer_alt_stop_sync(
     slot: shmtimer_slot_id_t,
     timer: shmtimer_timer_id_t,
 ) -> c_int {
-    stop_with(client, |client| {
-        client.alt_stop_sync(SlotId::from_bits(slot), TimerId::from_bits(timer))
-    })
+    stop_in(client, slot, timer, Client::alt_stop_sync)
 }
 
 /// Stops every timer on the given lists of `slot`, but those being delivered, and returns how

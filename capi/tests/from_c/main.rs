@@ -1,5 +1,6 @@
 //! The library as C and C++ programs see it.
 
+mod example;
 mod install;
 mod support;
 

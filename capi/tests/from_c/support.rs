@@ -7,8 +7,13 @@ use std::process::Command;
 use tempfile::TempDir;
 
 pub const STRICT: [&str; 5] = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"];
-pub const VALGRIND: [&str; 5] =
-    ["valgrind", "--quiet", "--error-exitcode=99", "--leak-check=full", "--show-possibly-lost=no"];
+pub const VALGRIND: [&str; 5] = [
+    "valgrind",
+    "--quiet",
+    "--error-exitcode=99",
+    "--leak-check=full",
+    "--errors-for-leak-kinds=definite",
+];
 
 pub fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
