@@ -65,6 +65,8 @@ fn a_saturated_deadline_never_comes() {
     let replay = Replay::start();
     let timer = replay.arm(at(u64::MAX));
     assert_eq!(replay.args(u64::MAX), []);
+    replay.reset(timer, Arm::after_previous(CENTURY));
+    assert_eq!(replay.args(u64::MAX), []);
     assert!(replay.client.pending(timer).unwrap());
 }
 

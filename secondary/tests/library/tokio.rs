@@ -111,11 +111,14 @@ async fn a_reset_moves_a_sleep_that_is_new_pending_or_complete() {
 async fn a_reset_that_races_the_expiry_neither_fails_nor_lets_it_through() {
     let (service, timers) = start();
     let mut sleeps: Vec<_> = (0..200).map(|_| timers.sleep(HOUR)).collect();
-    for _ in 0..100 {
-        for sleep in &mut sleeps {
+    for _ in 0..300 {
+        let due = Deadline::now().saturating_add(2 * MS);
+        for (sleep, nanos) in sleeps.iter_mut().zip(0..) {
             assert_pending(sleep).await;
-            sleep.reset(Deadline::now()).unwrap();
+            sleep.reset(due.saturating_add(Duration::from_nanos(nanos))).unwrap();
         }
+        // Once the first has fired, the task is working through the rest.
+        soon(&mut sleeps[0]).await.unwrap();
         for sleep in &mut sleeps {
             sleep.reset(Instant::now() + HOUR).unwrap();
         }
