@@ -40,7 +40,8 @@ fn admitted(location: &Location) -> Finding {
     match dir.symlink_metadata() {
         Ok(found) if trust_directory(dir, &found, Access::ReadWrite).is_err() => {
             let check = format!("sudo -u '#{}' {}", found.uid(), command("doctor", location));
-            Finding::advice(format!("you may watch {path}, but only its owner attach")).cure(check)
+            Finding::advice(format!("you may watch {path}, but only its owner may attach"))
+                .cure(check)
         }
         _ => Finding::ok(format!("you may use {path}")),
     }
