@@ -346,7 +346,7 @@ extern "C" {
 // there was none. The thread's next failure overwrites it, and it goes with the thread.
 const char *shmtimer_last_error(void);
 
-// The present, on the host's CLOCK_MONOTONIC. Once attached, it is the same in every time namespace.
+// The present, on the host's CLOCK_MONOTONIC. Attaching corrects it for the time namespace.
 uint64_t shmtimer_now(void);
 
 // Attaches to a segment, whose primary need not be running. `options` may be null.

@@ -99,7 +99,7 @@ pub(crate) unsafe fn core_map(list: *const c_char, name: &str) -> Result<Option<
     Ok(list.map(str::parse).transpose().map_err(Error::Cores)?)
 }
 
-/// The present, on the host's CLOCK_MONOTONIC. Once attached, it is the same in every time namespace.
+/// The present, on the host's CLOCK_MONOTONIC. Attaching corrects it for the time namespace.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_now() -> u64 {
     Deadline::now().as_nanos()

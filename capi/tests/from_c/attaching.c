@@ -68,7 +68,8 @@ static void a_core_list_is_held_entered_and_armed_on(void) {
     shmtimer_slot_id_t slot = new_slot(SHMTIMER_SLOT_POLLED);
     shmtimer_timer_id_t timer = new_timer();
     shmtimer_expiry_t got;
-    OK(shmtimer_alt_reset(client, slot, timer, ARM(.flags = SHMTIMER_ARM_ON_LCORE, .lcore = 70), NULL));
+    OK(shmtimer_alt_reset(client, slot, timer,
+                          ARM(.flags = SHMTIMER_ARM_ON_LCORE, .lcore = 70), NULL));
     EQ(shmtimer_alt_manage(client, slot, NULL, keep, &got), 0);
     EQ(shmtimer_alt_manage(client, slot, POLL(.lcores = &held), keep, &got), 1);
     EQ(got.lcore, 70);

@@ -37,7 +37,8 @@ static void a_timer_says_where_it_stands(void) {
     uint64_t due;
     EQ(shmtimer_deadline(client, timer, &due), 0);
     EQ(shmtimer_next_deadline(client, slot, NULL, &due), 0);
-    OK(shmtimer_alt_reset(client, slot, timer, ARM(.when = SHMTIMER_WHEN_AT, .time_ns = 100), NULL));
+    OK(shmtimer_alt_reset(client, slot, timer,
+                          ARM(.when = SHMTIMER_WHEN_AT, .time_ns = 100), NULL));
     OK(shmtimer_alt_reset(client, slot, timer,
                           ARM(.when = SHMTIMER_WHEN_AFTER_PREVIOUS, .time_ns = 5), NULL));
     TRUE(shmtimer_deadline(client, timer, &due) == 1 && due == 105);
@@ -86,7 +87,8 @@ static void a_poll_keeps_to_its_limit_and_stop_all_takes_the_rest(void) {
     uint64_t sum = 0;
     for (uint64_t n = 1; n <= 5; n++)
         OK(shmtimer_arm_detached(client, slot, ARM(.when = SHMTIMER_WHEN_AT, .time_ns = n, .arg = n,
-                                                   .flags = SHMTIMER_ARM_FREE_ON_DELIVERY), &timer));
+                                                   .flags = SHMTIMER_ARM_FREE_ON_DELIVERY),
+                                 &timer));
     EQ(shmtimer_alt_manage(client, slot, POLL(.now_ns = 9, .limit = 2), keep, &got), 2);
     EQ(shmtimer_pending(client, got.timer), -ESTALE);
     EQ(shmtimer_stop_all(client, slot, &all, add_up, &sum), 3);
