@@ -104,7 +104,7 @@ fn produce(mut player: Player) {
     let mut owned = Vec::new();
     loop {
         player.heed_fuse();
-        for _ in 0..64 {
+        for _ in 0..player.rng.u32(..2000) {
             let index = player.rng.usize(..CELLS);
             let (cell, current) = (&cells[index], cells[index].current.get());
             // A third of the timers are left to fire, since a reset would hide a loss.
