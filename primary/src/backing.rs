@@ -16,7 +16,7 @@ use shmtimer::internal::io_error;
 use crate::directory::Directory;
 use crate::{Error, HugePages, Result};
 
-const MORE_HUGE_PAGES: &str = "reserve more huge pages (scripts/hugepages does that)";
+const MORE_HUGE_PAGES: &str = "reserve more huge pages (`shmtimer doctor` shows how)";
 const MORE_MEMORY: &str = "enlarge it (in Docker, with --shm-size) or pass --runtime-dir";
 
 /// A directory on hugetlbfs.
@@ -73,7 +73,7 @@ pub(crate) fn reserve(directory: &Directory, size: u64, huge_pages: &HugePages) 
         HugePages::In(dir) => {
             let mount = HugeMount::examine(dir).ok_or_else(|| {
                 Error::Invalid(format!(
-                    "{dir:?} is not on hugetlbfs; mount it (scripts/hugepages does that), or \
+                    "{dir:?} is not on hugetlbfs; mount it (`shmtimer doctor` shows how), or \
                      leave --huge-dir out"
                 ))
             })?;
@@ -92,8 +92,8 @@ pub(crate) fn reserve(directory: &Directory, size: u64, huge_pages: &HugePages) 
                 };
             }
             log::warn!(
-                "using ordinary shared memory, not huge pages: {why}; scripts/hugepages sets \
-                 them up, and --no-huge declines them"
+                "using ordinary shared memory, not huge pages: {why}; `shmtimer doctor` shows \
+                 how to get them, and --no-huge declines them"
             );
         }
     }

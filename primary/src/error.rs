@@ -17,7 +17,7 @@ pub enum Error {
     /// An option contradicts the segment that would be adopted.
     #[error(
         "the segment at {path:?} has {found}, which conflicts with {flag}; leave that out to adopt \
-         it, or delete it first with `shmtimer remove`"
+         it, or delete it first with `shmtimer remove` and its --file-prefix"
     )]
     #[non_exhaustive]
     Conflict { path: PathBuf, found: String, flag: String },

@@ -54,11 +54,15 @@ pub enum Error {
     #[non_exhaustive]
     OtherBoot { path: PathBuf },
     /// The file is not a whole segment, and cannot be repaired.
-    #[error("{path:?} is not a usable segment: {reason}; delete it with `shmtimer remove --force`")]
+    #[error(
+        "{path:?} is not a usable segment: {reason}; delete it with `shmtimer remove --force` and its --file-prefix"
+    )]
     #[non_exhaustive]
     Unusable { path: PathBuf, reason: String },
     /// Part of the segment contradicts the rest.
-    #[error("{part} in the segment is damaged; run `shmtimer check --repair`")]
+    #[error(
+        "{part} in the segment is damaged; run `shmtimer check --repair` with its --file-prefix"
+    )]
     #[non_exhaustive]
     Damaged { part: &'static str },
     /// A prefix, directory, name or id is malformed or too long.
@@ -123,7 +127,9 @@ pub enum Error {
     #[non_exhaustive]
     Unbound { callback: CallbackId, timer: TimerId },
     /// The callback ID has a subscriber already.
-    #[error("process {pid} subscribes to that callback ID already; stop it, or use another name")]
+    #[error(
+        "process {pid} subscribes to that callback ID already; end that subscription, or use another name"
+    )]
     #[non_exhaustive]
     Subscribed { pid: u32 },
     /// Another thread is delivering the timer.

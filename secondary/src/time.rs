@@ -52,11 +52,11 @@ impl From<SystemTime> for Deadline {
     }
 }
 
-/// An instant that has passed becomes the present.
 impl From<Instant> for Deadline {
     fn from(instant: Instant) -> Self {
-        let delay = instant.saturating_duration_since(Instant::now());
-        Self::now().saturating_add(delay)
+        let (present, now) = (Instant::now(), Self::now());
+        let [ahead, ago] = [instant - present, present - instant].map(nanos);
+        Self(now.0.saturating_add(ahead).saturating_sub(ago))
     }
 }
 

@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 use std::{env, process, thread};
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use shmtimer::Location;
 use shmtimer_primary::{PrimaryOptions, Stopped};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -91,7 +93,7 @@ fn follow(notes: &Receiver<Heard>, interrupt: &Interrupt) -> Result<Ledger> {
     Ok(ledger)
 }
 
-/// A child process. Dropping it kills it, and the primary takes back whatever it held.
+/// A child process. Dropping it has it detach and end.
 struct Worker(Child);
 
 impl Worker {
@@ -113,7 +115,7 @@ impl Worker {
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        let _ = self.0.kill();
+        let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
         let _ = self.0.wait();
     }
 }

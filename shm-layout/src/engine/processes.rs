@@ -26,7 +26,7 @@ impl<'a, H: Host> Engine<'a, H> {
                 process.name.set(name);
                 return Ok(engine);
             }
-            process.tenancy.set(engine.me.0, Status::Closing);
+            process.tenancy.set(previous.0, Status::Closing);
             engine.host.return_token(entry);
             engine.me = Holder::NOBODY;
         }
