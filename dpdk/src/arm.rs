@@ -4,7 +4,10 @@
 //! first, so a change that finds the record running gives way, as does a poll that finds the
 //! struct taken. Neither waits for the other.
 
+use std::ptr;
+
 use shmtimer_layout::format::{CallbackId, Holder, LCORES, Phase, SlotId, TimerId};
+use shmtimer_layout::sync::prefetch;
 use shmtimer_layout::{Arming, Fault};
 
 use crate::eal::ANY_LCORE;
@@ -34,10 +37,14 @@ impl Service {
         // A timer in slot 0 holds a function of this process, and must not outlive it.
         let keeper = if slot.index() == 0 { me } else { Holder::NOBODY };
 
+        let home = self.prefetch_home(timer);
+        self.engine.segment().details.get(home as usize).into_iter().for_each(prefetch);
+        prefetch(&timer.expire);
+        prefetch(&timer.arg);
         let mut old = self.configure(timer)?;
         timer.stage(settings);
         // The engine commits. After a death, `recover` makes the struct agree with the record.
-        let outcome = self.arm(timer, &mut old, &arming, keeper);
+        let outcome = self.arm(timer, &mut old, &arming, keeper, home);
         if outcome.is_ok() {
             timer.apply(settings);
         }
@@ -46,7 +53,14 @@ impl Service {
 
     /// If the timer loses its record and gets no other, `old` becomes stopped.
     #[inline(always)]
-    fn arm(self, timer: &Timer, old: &mut Status, arming: &Arming, keeper: Holder) -> Result {
+    fn arm(
+        self,
+        timer: &Timer,
+        old: &mut Status,
+        arming: &Arming,
+        keeper: Holder,
+        home: u32,
+    ) -> Result {
         if old.state() != State::Stopped {
             if timer.keeper() != keeper {
                 self.withdraw(timer.record())?;
@@ -61,16 +75,13 @@ impl Service {
             }
             *old = Status::STOPPED;
         }
-        let record = match keeper {
-            Holder::NOBODY => self.engine.arm_new(arming),
-            _ => self.engine.arm_new_owned(arming),
-        };
-        timer.link(record?, keeper);
+        timer.link(self.engine.arm_new_at(home, keeper != Holder::NOBODY, arming)?, keeper);
         Ok(())
     }
 
     #[inline(always)]
     pub fn stop(self, timer: &Timer) -> Result {
+        self.prefetch_home(timer);
         if timer.status() == Status::STOPPED {
             return Ok(());
         }
@@ -78,6 +89,17 @@ impl Service {
         let armed = old.state() != State::Stopped;
         let outcome = if armed { self.withdraw(timer.record()) } else { Ok(()) };
         Self::conclude(timer, old, Status::STOPPED, outcome)
+    }
+
+    /// The record that a struct gets if it is free. It follows from the address alone, so the two
+    /// cache misses overlap, and the structs of an array never compete for one.
+    #[inline(always)]
+    fn prefetch_home(self, timer: &Timer) -> u32 {
+        let records = self.engine.segment().records;
+        let ordinal = (ptr::from_ref(timer).addr() / size_of::<Timer>()) as u32;
+        let home = ordinal.checked_rem(records.len() as u32).unwrap_or(0);
+        records.get(home as usize).into_iter().for_each(prefetch);
+        home
     }
 
     /// Frees a record, unless it is gone already.

@@ -101,11 +101,14 @@ impl<H: Host> Engine<'_, H> {
         Ok(id)
     }
 
-    /// As [`Engine::arm_new`], for a timer that dies with this process.
-    pub fn arm_new_owned(&self, arming: &Arming) -> Result<TimerId> {
+    /// As [`Engine::arm_new`], in record `home` if that is free, so that a caller who can work out
+    /// `home` again can prefetch the timer before it has read the id. If `owned`, the timer dies
+    /// with this process.
+    #[inline(always)]
+    pub fn arm_new_at(&self, home: u32, owned: bool, arming: &Arming) -> Result<TimerId> {
         self.check_callback(arming.callback)?;
         let to = self.lock_for_arming(arming.slot, arming.lcore)?;
-        let id = self.arm_claimed(&to, self.claim(true)?, arming)?;
+        let id = self.arm_claimed(&to, self.claim_at(home, owned)?, arming)?;
         drop(to);
         self.wake_before(arming.slot, arming.lcore, arming.key());
         Ok(id)

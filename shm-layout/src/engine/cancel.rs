@@ -91,6 +91,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Ends an arming whose locks are held. Returns `None` if the state is no longer `old`.
+    #[inline(always)]
     pub(super) fn end_held(
         &self,
         timer: Timer,

@@ -26,6 +26,21 @@ impl<'a, H: Host> Engine<'a, H> {
         Ok((timer, state))
     }
 
+    /// Claims record `home`, or another if that is taken.
+    #[inline(always)]
+    pub(super) fn claim_at(&self, home: u32, owned: bool) -> Result<(Timer<'a>, State)> {
+        if let Ok((timer, state)) = self.timer_at(home)
+            && let claimed = state.claimed_by(self.me.entry())
+            && state.is(Phase::Free)
+            && timer.record.advance(state, claimed)
+        {
+            self.segment.free_records.mark(home as usize);
+            self.detail(timer).owner.set(if owned { self.me } else { Holder::NOBODY }.0);
+            return Ok((timer, claimed));
+        }
+        self.claim(owned)
+    }
+
     /// The state that commits the freeing of a timer in `state`; [`Engine::release`] follows.
     #[inline]
     pub(super) fn freed(&self, state: State) -> State {

@@ -92,6 +92,7 @@ impl<'a> FreeMap<'a> {
         self.levels[0][item / 64].load() & 1 << (item % 64) != 0
     }
 
+    #[inline]
     pub fn mark(&self, item: usize) {
         self.levels[0][item / 64].fetch_or(1 << (item % 64));
     }
