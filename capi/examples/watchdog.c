@@ -34,7 +34,7 @@ int main(void) {
     shmtimer_slot_id_t slot;
     shmtimer_timer_id_t heartbeat;
     shmtimer_arm_t arm = {.size = sizeof arm, .period_ns = 100 * MS, .arg = 42};
-    check(shmtimer_default_slot(client, &slot));
+    check(shmtimer_served_slot(client, &slot));
     check(shmtimer_register_callback(client, "heartbeat", &arm.callback));
     check(shmtimer_timer(client, &heartbeat));
     check(shmtimer_alt_reset(client, slot, heartbeat, &arm, NULL));

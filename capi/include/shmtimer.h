@@ -397,7 +397,7 @@ int shmtimer_primary_stop(struct shmtimer_primary_t *primary);
 int shmtimer_plain_slot(struct shmtimer_client_t *client, shmtimer_slot_id_t *slot);
 
 // Gives the served slot named "default", allocated if there is none. The command line uses it.
-int shmtimer_default_slot(struct shmtimer_client_t *client, shmtimer_slot_id_t *slot);
+int shmtimer_served_slot(struct shmtimer_client_t *client, shmtimer_slot_id_t *slot);
 
 // Allocates a slot of a SHMTIMER_SLOT_ kind. It outlives this process, until somebody frees it.
 // `name` may be null. Gives -EEXIST if the name is taken, and -ENOSPC if all 64 slots are.

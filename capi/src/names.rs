@@ -68,11 +68,11 @@ pub extern "C" fn shmtimer_plain_slot(
 
 /// Gives the served slot named "default", allocated if there is none. The command line uses it.
 #[unsafe(no_mangle)]
-pub extern "C" fn shmtimer_default_slot(
+pub extern "C" fn shmtimer_served_slot(
     client: *mut shmtimer_client_t,
     slot: Option<&mut MaybeUninit<shmtimer_slot_id_t>>,
 ) -> c_int {
-    give_slot(client, slot, |client| Ok(client.default_slot()?))
+    give_slot(client, slot, |client| Ok(client.served_slot()?))
 }
 
 /// Allocates a slot of a SHMTIMER_SLOT_ kind. It outlives this process, until somebody frees it.

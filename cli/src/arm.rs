@@ -73,7 +73,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
         ));
     }
     let client = session::attach(location, cores.map(), wait.limit())?;
-    let slot = client.default_slot()?;
+    let slot = client.served_slot()?;
     let defaults = args.id.map_or(Ok(FRESH), |id| inherit(&client, slot, id))?;
     let callback = args.callback.map(|name| client.register_callback(&name)).transpose()?;
     let mut arm = (schedule.callback(callback.unwrap_or(defaults.callback)))

@@ -67,7 +67,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
         "the segment holds {} timers; lower --timers, or make one with a larger --max-timers",
         client.capacity()
     );
-    let slot = client.default_slot()?;
+    let slot = client.served_slot()?;
     let lanes = lcores.iter().enumerate().map(|(rank, lcore)| {
         let share = (rank..timers).step_by(lcores.len());
         let timers = share.map(|_| client.timer()).collect::<Result<_, _>>()?;

@@ -45,7 +45,7 @@ fn re_arming_neither_frees_nor_moves_an_applications_timer() {
     let sandbox = Sandbox::new();
     let _primary = sandbox.primary();
     let (client, later) = (sandbox.client(), Arm::after(Duration::from_secs(3600)));
-    let id = client.arm_detached(client.default_slot().unwrap(), later).unwrap();
+    let id = client.arm_detached(client.served_slot().unwrap(), later).unwrap();
     sandbox.run(&format!("arm --id {id} --after 0s")).ok();
     sandbox.run("watch --count 1").ok();
     client.reset(id, later).unwrap();

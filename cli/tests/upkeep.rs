@@ -15,7 +15,7 @@ fn check_names_damage_and_repair_saves_the_timers() {
     assert_eq!(sandbox.run("check").ok(), "ok");
 
     let client = sandbox.client();
-    let slot = shmtimer_layout::format::SlotId(client.default_slot().unwrap().to_bits());
+    let slot = shmtimer_layout::format::SlotId(client.served_slot().unwrap().to_bits());
     client.mapping().segment().list(slot.list(0)).head.len.set(77);
     let verdict = sandbox.run("check");
     verdict.fails(1, &["check --repair"]);

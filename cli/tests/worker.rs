@@ -187,7 +187,7 @@ fn it_does_not_wait_for_a_timer_that_another_process_has_stopped() {
     let mut worker = start(&sandbox, "");
     ask(&mut worker, json!({"op":"arm", "id":"a", "after":"1h"}));
     let client = sandbox.client();
-    client.stop_all(client.default_slot().unwrap(), shmtimer::Lcores::ALL, |_, _| {}).unwrap();
+    client.stop_all(client.served_slot().unwrap(), shmtimer::Lcores::ALL, |_, _| {}).unwrap();
     assert_eq!(worker.finish().ok(), "");
 }
 

@@ -62,7 +62,7 @@ static TEMPLATE: LazyLock<Template> = LazyLock::new(|| {
     let primary = options.start(&location).unwrap();
     let client = primary.attach().unwrap();
     let slots =
-        [client.alloc_slot(None, SlotKind::CallerClock), client.default_slot()].map(Result::unwrap);
+        [client.alloc_slot(None, SlotKind::CallerClock), client.served_slot()].map(Result::unwrap);
     let arm = |n: u64| {
         let arm = Arm::at(Deadline::from_nanos(n * 7919 % 60_000));
         let arm = if n.is_multiple_of(7) { arm.every(Duration::from_secs(n + 1)) } else { arm };

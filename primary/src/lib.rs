@@ -13,7 +13,7 @@
 //! let expiries = client.subscribe(shmtimer::CallbackId::DEFAULT)?;
 //! let timer = client.timer()?;
 //! let soon = Arm::after(Duration::from_millis(5)).arg(7);
-//! client.alt_reset(client.default_slot()?, timer.id(), soon)?;
+//! client.alt_reset(client.served_slot()?, timer.id(), soon)?;
 //! assert_eq!(expiries.recv()?.arg(), 7);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```

@@ -39,7 +39,7 @@ async fn run() -> Result {
     drop(heartbeat);
 
     // Any process could have armed these.
-    let (slot, lease) = (client.default_slot()?, client.register_callback("lease")?);
+    let (slot, lease) = (client.served_slot()?, client.register_callback("lease")?);
     let mut leases = Expiries::new(client.subscribe(lease)?)?;
     for number in 1..=3 {
         let arm = Arm::after(10 * number * MS).callback(lease).arg(number.into());

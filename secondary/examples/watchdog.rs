@@ -42,7 +42,7 @@ fn supervise() -> Result {
 fn work(name: String) -> Result {
     let client = Client::attach(&Location::from_env()?)?;
     let index = WORKERS.iter().position(|&worker| worker == name).ok_or("no such worker")?;
-    let (slot, callback) = (client.default_slot()?, client.register_callback(CALLBACK)?);
+    let (slot, callback) = (client.served_slot()?, client.register_callback(CALLBACK)?);
     let bark = Arm::after(PATIENCE).callback(callback).arg(index as u64).free_on_delivery();
 
     let watchdog = client.arm_detached(slot, bark)?;

@@ -13,7 +13,7 @@
 //! let expiries = client.subscribe(hello)?;
 //! let timer = client.timer()?;
 //! let soon = Arm::after(Duration::from_millis(250)).callback(hello).arg(7);
-//! client.alt_reset(client.default_slot()?, timer.id(), soon)?;
+//! client.alt_reset(client.served_slot()?, timer.id(), soon)?;
 //! assert_eq!(expiries.recv()?.arg(), 7);
 //! # Ok::<(), shmtimer::Error>(())
 //! ```

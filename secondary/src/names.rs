@@ -86,7 +86,7 @@ impl Client {
     }
 
     /// The served slot named `default`, allocated if there is none. The command line uses it.
-    pub fn default_slot(&self) -> Result<SlotId> {
+    pub fn served_slot(&self) -> Result<SlotId> {
         self.find_or_alloc_slot("default", SlotKind::Served)
     }
 

@@ -11,7 +11,7 @@ fn secondaries_work_on_and_a_successor_adopts_after(end: fn(Child)) {
     let scene = Scene::new();
     let first = scene.spawn(serve).ready();
     let client = scene.attach();
-    let slot = client.default_slot().unwrap();
+    let slot = client.served_slot().unwrap();
     let [kept, cancelled] = [(); 2].map(|()| client.arm_detached(slot, Arm::after(HOUR)).unwrap());
     let deadline = client.deadline(kept).unwrap();
     let consumer = scene.spawn(|| {
@@ -108,7 +108,7 @@ fn options_that_conflict_with_a_segment_are_refused_and_it_is_kept() {
 #[test]
 fn a_segment_from_another_boot_is_refused_by_secondaries_and_discarded_by_the_primary() {
     let (scene, client) = Scene::without_primary();
-    let timer = client.arm_detached(client.default_slot().unwrap(), Arm::now()).unwrap();
+    let timer = client.arm_detached(client.served_slot().unwrap(), Arm::now()).unwrap();
     let boot_id = &client.engine().unwrap().segment().tables.header.boot_id[0];
     boot_id.set(!boot_id.get());
     drop(client);

@@ -85,7 +85,7 @@ fn work_on_whatever_is_there() {
             0 => client.stop(timer).map(drop),
             1 => client.free_timer(timer).map(drop),
             2 => client.reset(timer, Arm::now()).map(drop),
-            _ => client.default_slot().and_then(|s| client.arm_detached(s, Arm::now())).map(drop),
+            _ => client.served_slot().and_then(|s| client.arm_detached(s, Arm::now())).map(drop),
         });
     }
     note(client.alt_manage(client.plain_slot(), Lcores::ALL, |_| {}).map(drop));
@@ -108,7 +108,7 @@ fn random_bytes_in_the_segment_give_errors_and_never_a_crash_or_a_hang() {
     let (primary, client) = (scene.primary(), scene.attach());
     arm_due(&client, 300);
     for arm in [Arm::now(), Arm::periodic(MS), Arm::after(HOUR)].repeat(20) {
-        client.arm_detached(client.default_slot().unwrap(), arm).unwrap();
+        client.arm_detached(client.served_slot().unwrap(), arm).unwrap();
     }
     assert_served(&client);
     drop((client, primary));

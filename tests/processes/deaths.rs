@@ -31,7 +31,7 @@ fn the_primary_frees_what_a_dead_process_owned_and_keeps_what_it_detached() {
         let client = attach();
         let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
         subscription.fd().unwrap();
-        let slot = client.default_slot().unwrap();
+        let slot = client.served_slot().unwrap();
         let [_idle, pending, queued, running] = [(); 4].map(|()| client.timer().unwrap());
         client.alt_reset(slot, running.id(), Arm::periodic(MS)).unwrap();
         let _delivery = subscription.recv().unwrap();
@@ -84,7 +84,7 @@ fn a_process_restarted_at_once_on_its_lcore_meets_none_of_its_old_timers() {
             let (life, timer) = (hear(), client.timer().unwrap());
             let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
             let ticks = Arm::periodic(MS / 10).arg(life);
-            client.alt_reset(client.default_slot().unwrap(), timer.id(), ticks).unwrap();
+            client.alt_reset(client.served_slot().unwrap(), timer.id(), ticks).unwrap();
             for tick in 0.. {
                 assert_eq!(receive(&subscription).arg(), life);
                 if tick == 2 {
@@ -164,7 +164,7 @@ fn without_a_primary_a_timer_whose_runner_died_can_be_stopped_and_reset() {
 fn a_tick_whose_subscriber_died_goes_marked_to_the_next_and_later_ticks_do_not() {
     let scene = Scene::new();
     let (_primary, client) = (scene.primary(), scene.attach());
-    client.arm_detached(client.default_slot().unwrap(), Arm::periodic(MS)).unwrap();
+    client.arm_detached(client.served_slot().unwrap(), Arm::periodic(MS)).unwrap();
     let mut child = scene.spawn(|| {
         let subscription = attach().subscribe(CallbackId::DEFAULT).unwrap();
         let delivery = subscription.recv().unwrap();

@@ -27,7 +27,7 @@ fn inherited_handles_give_an_error_and_dropping_them_harms_nothing() {
     let _primary = scene.primary();
     let parent = scene.spawn(|| {
         let client = attach();
-        let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap());
+        let (slot, timer) = (client.served_slot().unwrap(), client.timer().unwrap());
         client.alt_reset(slot, timer.id(), Arm::after(HOUR)).unwrap();
         let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
         subscription.fd().unwrap();

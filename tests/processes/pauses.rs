@@ -11,7 +11,7 @@ fn a_list_that_a_paused_process_has_locked_is_passed_by_and_never_taken() {
     let impatient = AttachOptions::new().lock_timeout(50 * MS).attach(&scene.location).unwrap();
     let mut child = scene.spawn(|| {
         let client = attach();
-        let slot = client.default_slot().unwrap();
+        let slot = client.served_slot().unwrap();
         send(&client, Arm::now().arg(1));
         say(client.lcore().id());
         crash::trap_after(3, pause);
@@ -21,7 +21,7 @@ fn a_list_that_a_paused_process_has_locked_is_passed_by_and_never_taken() {
     assert!(child.meets_trap() && holds_a_lock(&client, &child));
 
     let _primary = scene.primary();
-    let refusal = impatient.arm_detached(client.default_slot().unwrap(), Arm::now().on(locked));
+    let refusal = impatient.arm_detached(client.served_slot().unwrap(), Arm::now().on(locked));
     assert!(matches!(refusal, Err(Error::Locked { pid, .. }) if pid == child.pid()), "{refusal:?}");
     assert_served(&client);
     let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
@@ -39,12 +39,12 @@ fn a_process_paused_at_any_write_of_arm_or_cancel_delays_no_other_list_and_goes_
     let scene = Scene::new();
     let (_primary, client) = (scene.primary(), scene.attach());
     let (slot, subscription) =
-        (client.default_slot().unwrap(), client.subscribe(CallbackId::DEFAULT).unwrap());
+        (client.served_slot().unwrap(), client.subscribe(CallbackId::DEFAULT).unwrap());
     let (mut inside_a_lock, timer) = (0, client.timer().unwrap());
     for writes in 0.. {
         let mut child = scene.spawn(|| {
             let client = attach();
-            let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap());
+            let (slot, timer) = (client.served_slot().unwrap(), client.timer().unwrap());
             crash::trap_after(hear(), pause);
             client.alt_reset(slot, timer.id(), Arm::after(HOUR)).unwrap();
             assert_eq!(client.stop(timer.id()).unwrap(), StopOutcome::Cancelled);
@@ -86,7 +86,7 @@ fn a_consumer_paused_with_its_queue_locked_loses_nothing_and_delays_no_other_que
     assert!(child.meets_trap() && holds_a_lock(&client, &child));
 
     // These share a list with the echo, and come due before it.
-    let cancelled = client.arm_detached(client.default_slot().unwrap(), Arm::now()).unwrap();
+    let cancelled = client.arm_detached(client.served_slot().unwrap(), Arm::now()).unwrap();
     (1..1000).for_each(|arg| send(&client, Arm::now().arg(arg)));
     assert_served(&client);
     assert_eq!(client.stop(cancelled).unwrap(), StopOutcome::Cancelled);
@@ -114,7 +114,7 @@ fn a_paused_primary_is_not_replaced_and_catches_up_when_resumed() {
 fn block_lcore_0(scene: &Scene, client: &Client) -> Child {
     let mut blocker = scene.spawn(|| {
         let client = attach();
-        let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap());
+        let (slot, timer) = (client.served_slot().unwrap(), client.timer().unwrap());
         crash::trap_after(3, pause);
         client.alt_reset(slot, timer.id(), Arm::after(HOUR).on(LCORE_0)).unwrap();
     });
@@ -130,7 +130,7 @@ fn no_heir_takes_over_from_a_process_whose_timers_a_paused_one_keeps_from_being_
         let impatient = AttachOptions::new().lock_timeout(MS).attach(&scene.location).unwrap();
         let owner = scene.spawn(|| {
             let client = attach();
-            let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap().into_id());
+            let (slot, timer) = (client.served_slot().unwrap(), client.timer().unwrap().into_id());
             client.alt_reset(slot, timer, Arm::now().on(LCORE_0)).unwrap();
             client
                 .engine()

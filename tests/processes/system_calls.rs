@@ -37,7 +37,7 @@ fn arming_cancelling_and_an_idle_poll_make_no_system_call() {
     let _primary = scene.primary();
     let child = scene.spawn(|| {
         let client = attach();
-        let slots = [client.plain_slot(), client.default_slot().unwrap()];
+        let slots = [client.plain_slot(), client.served_slot().unwrap()];
         let timers: Vec<_> = (0..5000).map(|_| client.timer().unwrap()).collect();
         // The first arm on a list tells the sleeping service core of it.
         for slot in slots {
@@ -66,7 +66,7 @@ fn an_arm_that_must_wake_the_service_core_does_make_one() {
     let _primary = scene.primary();
     let mut child = scene.spawn(|| {
         let client = attach();
-        let (slot, timer) = (client.default_slot().unwrap(), client.timer().unwrap());
+        let (slot, timer) = (client.served_slot().unwrap(), client.timer().unwrap());
         assert_served(&client);
         forbid_system_calls();
         client.alt_reset(slot, timer.id(), Arm::now()).unwrap();

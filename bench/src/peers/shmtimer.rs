@@ -132,7 +132,7 @@ impl Sleeper for Served {
         let expiries = client.subscribe(CallbackId::DEFAULT)?;
         Ok(Self {
             expiries,
-            slot: client.default_slot()?,
+            slot: client.served_slot()?,
             timer: client.timer()?,
             _primary: primary,
         })

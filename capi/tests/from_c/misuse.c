@@ -68,7 +68,7 @@ static void client_calls_give(int error, shmtimer_client_t *c) {
     EQ(shmtimer_has_primary(c), error);
     EQ(shmtimer_reclaim(c), error);
     EQ(shmtimer_plain_slot(c, &slot), error);
-    EQ(shmtimer_default_slot(c, &slot), error);
+    EQ(shmtimer_served_slot(c, &slot), error);
     EQ(shmtimer_alloc_slot(c, "x", 0, &slot), error);
     EQ(shmtimer_find_slot(c, "x", &slot), error);
     EQ(shmtimer_find_or_alloc_slot(c, "x", 0, &slot), error);
@@ -124,7 +124,7 @@ static void null_pointers_are_refused(void) {
     REFUSED(shmtimer_primary_info(primary, NULL));
     REFUSED(shmtimer_lcores(client, NULL));
     REFUSED(shmtimer_plain_slot(client, NULL));
-    REFUSED(shmtimer_default_slot(client, NULL));
+    REFUSED(shmtimer_served_slot(client, NULL));
     REFUSED(shmtimer_alloc_slot(client, "x", 0, NULL));
     REFUSED(shmtimer_find_slot(client, NULL, &slot));
     REFUSED(shmtimer_find_or_alloc_slot(client, NULL, 0, &slot));

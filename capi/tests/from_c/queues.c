@@ -11,7 +11,7 @@ static shmtimer_expiry_t got;
 static void post(shmtimer_callback_id_t id, uint64_t count) {
     shmtimer_slot_id_t slot;
     shmtimer_stats_t stats = {.size = sizeof stats};
-    OK(shmtimer_default_slot(client, &slot));
+    OK(shmtimer_served_slot(client, &slot));
     for (uint64_t n = 1; n <= count; n++)
         OK(shmtimer_alt_reset(client, slot, new_timer(), ARM(.callback = id, .arg = n), NULL));
     for (; stats.waiting < count; usleep(1000)) OK(shmtimer_callback_stats(client, id, &stats));

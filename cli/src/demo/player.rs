@@ -61,7 +61,7 @@ impl Player {
     pub fn play(self, location: &Location) -> Result<()> {
         let (client, interrupt) = (Client::attach(location)?, Interrupt::catch()?);
         let other = if self == Self::Alice { Self::Bob } else { Self::Alice };
-        let game = Game { me: self, other, slot: client.default_slot()?, client };
+        let game = Game { me: self, other, slot: client.served_slot()?, client };
         let expiries = game.client.subscribe(game.callback(self)?)?;
         game.arm_many()?;
         if self == Self::Alice {

@@ -19,7 +19,7 @@ pub struct Timers<'c> {
 
 impl<'c> Timers<'c> {
     pub fn new(client: &'c Client, callback: CallbackId) -> Result<Self> {
-        let slot = client.default_slot()?;
+        let slot = client.served_slot()?;
         Ok(Self { client, slot, callback, by_key: HashMap::new(), names: HashMap::new() })
     }
 

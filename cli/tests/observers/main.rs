@@ -28,8 +28,7 @@ fn status(sandbox: &Sandbox) -> Value {
 
 /// Leaves callback `name` and the default slot with 6 armed, 1 cancelled, 3 fired and 2 pending.
 fn exercise(client: &Client, name: &str) {
-    let (slot, callback) =
-        (client.default_slot().unwrap(), client.register_callback(name).unwrap());
+    let (slot, callback) = (client.served_slot().unwrap(), client.register_callback(name).unwrap());
     let arm = |delay| {
         client.arm_detached(slot, Arm::after(delay).callback(callback).free_on_delivery()).unwrap()
     };

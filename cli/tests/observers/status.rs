@@ -42,7 +42,7 @@ fn timers_are_listed_soonest_first_up_to_the_limit() {
     client.arm_detached(replay, Arm::at(Deadline::from_nanos(5))).unwrap();
     let ids = [4, 1, 5, 3, 2].map(|hours| {
         let arm = Arm::after(HOUR * hours).arg(hours.into());
-        client.arm_detached(client.default_slot().unwrap(), arm).unwrap().to_string()
+        client.arm_detached(client.served_slot().unwrap(), arm).unwrap().to_string()
     });
 
     let listed = &sandbox.run("status --json --timers 3").json_lines()[0]["soonest"];

@@ -56,7 +56,7 @@ fn only_a_list_that_nobody_polls_is_overdue() {
 fn a_queue_that_nobody_reads_is_named_and_its_expiries_are_pending() {
     let sandbox = Sandbox::new();
     let (_primary, client) = (sandbox.primary(), sandbox.client());
-    client.arm_detached(client.default_slot().unwrap(), Arm::now()).unwrap();
+    client.arm_detached(client.served_slot().unwrap(), Arm::now()).unwrap();
     assert_eq!(warned(&sandbox, "unread_queue", "nobody subscribes"), Value::Null);
     assert_eq!(status(&sandbox)["timers"]["pending"], 1);
 

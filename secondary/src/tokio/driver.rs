@@ -52,7 +52,7 @@ impl From<End> for Error {
 impl Driver {
     #[track_caller]
     pub fn start(client: &Client) -> Result<Arc<Self>> {
-        let slot = client.default_slot()?;
+        let slot = client.served_slot()?;
         // Callback IDs are never given back, so the processes that hold an lcore in turn share one.
         let callback = client.register_callback(&format!("tokio.{}", client.lcore()))?;
         let expiries = Expiries::new(client.subscribe(callback)?)?;

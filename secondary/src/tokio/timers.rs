@@ -15,7 +15,7 @@ use crate::time::nanos;
 use crate::{Client, Deadline, Error, Result};
 
 /// Makes sleep, timeout and interval futures, whose timers are in the
-/// [default slot](Client::default_slot).
+/// [default slot](Client::served_slot).
 ///
 /// Make one and clone it. Its task and its subscription end with the last clone and future.
 #[derive(Clone, Debug)]

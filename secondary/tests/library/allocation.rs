@@ -47,7 +47,7 @@ fn the_counter_counts() {
 fn arming_and_cancelling_do_not_allocate() {
     let service = Service::start();
     let client = &service.client;
-    let slots = [client.plain_slot(), client.default_slot().unwrap()];
+    let slots = [client.plain_slot(), client.served_slot().unwrap()];
     let timers: Vec<_> = (0..4000).map(|_| client.detached_timer().unwrap()).collect();
     let mut rng = fastrand::Rng::with_seed(3);
     let count = allocations(|| {

@@ -114,7 +114,7 @@ fn rearming_at_zero_delay_neither_holds_the_poll_nor_starves_others() {
 fn a_subscriber_that_rearms_at_zero_delay_holds_up_neither_timers_nor_shutdown() {
     let mut service = Service::start();
     let (client, expiries) = (service.client.clone(), service.subscribe());
-    let slot = client.default_slot().unwrap();
+    let slot = client.served_slot().unwrap();
     service.serve(Arm::now());
     let bystander = service.serve(Arm::after(20 * MS));
     loop {

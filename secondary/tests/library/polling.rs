@@ -93,7 +93,7 @@ fn a_slot_is_polled_only_as_its_kind_allows() {
     let all = Poll::new(Lcores::ALL);
     assert_fails!(poll(replay.slot, all), Error::Misuse(_));
     assert_fails!(poll(client.plain_slot(), all.at(Deadline::now())), Error::Misuse(_));
-    assert_fails!(poll(client.default_slot().unwrap(), all), Error::Misuse(_));
+    assert_fails!(poll(client.served_slot().unwrap(), all), Error::Misuse(_));
 }
 
 #[test]

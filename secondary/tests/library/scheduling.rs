@@ -133,7 +133,7 @@ fn an_earlier_arm_from_another_process_wakes_a_sleeper() {
 fn freeing_the_slot_ends_a_sleep_and_other_kinds_refuse_one() {
     let replay = Replay::start();
     let client = &replay.client;
-    for slot in [replay.slot, client.default_slot().unwrap()] {
+    for slot in [replay.slot, client.served_slot().unwrap()] {
         assert_fails!(client.sleep(slot, Lcores::ALL, MS), Error::Misuse(_));
     }
     let slot = client.alloc_slot(None, SlotKind::Polled).unwrap();

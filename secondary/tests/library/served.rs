@@ -34,7 +34,7 @@ fn a_queued_expiry_can_be_cancelled_freed_or_replaced() {
     assert_eq!(client.stop(stopped).unwrap(), StopOutcome::Cancelled);
     assert_eq!(client.stop(periodic).unwrap(), StopOutcome::Cancelled);
     assert_eq!(client.free_timer(freed).unwrap(), StopOutcome::Cancelled);
-    client.alt_reset(client.default_slot().unwrap(), replaced, Arm::after(HOUR)).unwrap();
+    client.alt_reset(client.served_slot().unwrap(), replaced, Arm::after(HOUR)).unwrap();
 
     let expiries = service.subscribe();
     assert_eq!(next(&expiries).timer(), kept);

@@ -65,7 +65,7 @@ impl Service {
 
     /// Arms a new timer in the default slot.
     pub fn serve(&self, arm: Arm) -> TimerId {
-        self.client.arm_detached(self.client.default_slot().unwrap(), arm).unwrap()
+        self.client.arm_detached(self.client.served_slot().unwrap(), arm).unwrap()
     }
 
     pub fn subscribe(&self) -> Subscription {

@@ -89,7 +89,7 @@ async fn dropping_a_future_frees_its_timer_whether_pending_or_queued() {
 
     drop((sleep, queued, timeout, interval));
     assert_eq!(service.spare_timers(), service.client.capacity());
-    let slot = service.client.default_slot().unwrap();
+    let slot = service.client.served_slot().unwrap();
     assert_eq!((service.client.stats(slot, Lcores::ALL).unwrap().waiting, waiting()), (0, 0));
 }
 

@@ -28,7 +28,7 @@ pub const CAST: [Role; 8] = [
 /// The ways from a producer to a consumer.
 pub fn routes(client: &Client) -> [(SlotId, CallbackId); 3] {
     let polled = client.find_or_alloc_slot("polled", SlotKind::Polled).unwrap();
-    let served = client.default_slot().unwrap();
+    let served = client.served_slot().unwrap();
     let callback = |name| client.register_callback(name).unwrap();
     [(polled, CallbackId::DEFAULT), (served, callback("blocking")), (served, callback("watching"))]
 }

@@ -48,7 +48,7 @@ pub fn receive(subscription: &Subscription) -> Expiry {
 /// Arms a detached timer in the default served slot, which frees itself when it has fired.
 #[track_caller]
 pub fn send(client: &Client, arm: Arm) {
-    client.arm_detached(client.default_slot().unwrap(), arm.free_on_delivery()).unwrap();
+    client.arm_detached(client.served_slot().unwrap(), arm.free_on_delivery()).unwrap();
 }
 
 /// Asserts that a timer gets from `client` through the primary and back, and not early.
