@@ -9,7 +9,7 @@ use crate::peers::nexus::{NexusQueues, NexusWheel};
 use crate::peers::shm_heap::ShmHeap;
 use crate::peers::shmtimer::{Served, Shmtimer, repair_case};
 use crate::peers::timerfd::TimerFd;
-use crate::workloads::{cross_process, scale, single, sleeping, whole_life};
+use crate::workloads::{MILLION, cross_process, scale, single, sleeping, whole_life};
 
 pub const OURS: &str = "shmtimer";
 pub const DPDK: &str = "dpdk";
@@ -22,11 +22,17 @@ pub fn implementations() -> Vec<Implementation> {
         Implementation::new(OURS, "a blocked skiplist under a spinlock, with crash repair")
             .across_processes()
             .on(single::cases::<Shmtimer>())
-            .on(whole_life::cases::<Shmtimer>())
+            .on(whole_life::fixed_timeout_cases::<Shmtimer<true>>())
+            .on(whole_life::hold_cases::<Shmtimer>())
             .on(scale::cases::<Shmtimer>())
             .on(cross_process::cases::<Shmtimer>())
             .on(sleeping::cases::<Served>())
             .on(repair_case()),
+        Implementation::new("shmtimer-table", "the same, fetching each timer's id from a table")
+            .across_processes()
+            .on(single::cases::<Shmtimer<true>>()
+                .into_iter()
+                .filter(|case| case.timers == MILLION)),
         Implementation::new(DPDK, "librte_timer: a skiplist under a spinlock")
             .across_processes()
             .on(single::cases::<Dpdk>())

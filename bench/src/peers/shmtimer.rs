@@ -1,4 +1,11 @@
 //! shmtimer, through its public API, on a real segment in huge pages with a primary running.
+//!
+//! DPDK finds timer n by arithmetic, at `array + n`. So does `Shmtimer<false>`: the ids of timers
+//! allocated in turn from a new segment are consecutive, which set-up checks. An application must
+//! keep each id instead, and pays a cache miss for it unless it is beside data that it needs anyway.
+//! `Shmtimer<true>` pays that miss every time, as the peers with tables of handles do. It runs
+//! `timeouts` and `keepalive`, and the single operations again under the name `shmtimer-table`.
+//! `hold` needs no table, since an expiry carries its timer's id.
 
 use std::process;
 use std::time::Duration;
@@ -16,12 +23,13 @@ use crate::interface::{Primary, Sleeper, Timers};
 use crate::workloads::rig::FAR;
 use crate::workloads::{MILLION, seeded};
 
-pub struct Shmtimer {
+pub struct Shmtimer<const TABLE: bool = false> {
     client: Client,
     slot: SlotId,
     /// The list, which in the second process of two is the first's.
     lcore: Lcore,
     ids: Vec<TimerId>,
+    first: u64,
     /// Last, so that it finds the segment unused and removes it.
     _primary: Option<shmtimer_primary::Primary>,
 }
@@ -37,7 +45,7 @@ fn own_prefix() -> String {
     format!("bench-{}", process::id())
 }
 
-impl Shmtimer {
+impl<const TABLE: bool> Shmtimer<TABLE> {
     fn join(
         prefix: &str,
         count: usize,
@@ -46,40 +54,52 @@ impl Shmtimer {
         let client =
             shmtimer::AttachOptions::new().prefault(true).attach(&Location::new(prefix)?)?;
         let slot = client.find_or_alloc_slot("bench", SlotKind::Polled)?;
-        let ids = (0..count).map(|_| Ok(client.timer()?.into_id())).collect::<Result<_>>()?;
+        let ids: Vec<_> =
+            (0..count).map(|_| Ok(client.timer()?.into_id())).collect::<Result<_>>()?;
+        let first = ids[0].to_bits();
+        ensure!((first..).zip(&ids).all(|(bits, id)| id.to_bits() == bits), "ids are scattered");
         // The first process to attach gets the lowest lcore.
         let lcore = Lcore::new(0).context("there is an lcore 0")?;
-        Ok(Self { client, slot, lcore, ids, _primary: primary })
+        Ok(Self { client, slot, lcore, ids, first, _primary: primary })
+    }
+
+    #[inline(always)]
+    fn id(&self, timer: u32) -> TimerId {
+        if TABLE {
+            self.ids[timer as usize]
+        } else {
+            TimerId::from_bits(self.first + u64::from(timer))
+        }
     }
 
     #[inline(always)]
     fn reset(&self, timer: u32, arm: Arm) {
         let arm = arm.on(self.lcore).arg(timer.into());
-        self.client.alt_reset(self.slot, self.ids[timer as usize], arm).unwrap();
+        self.client.alt_reset(self.slot, self.id(timer), arm).unwrap();
     }
 }
 
-impl Timers for Shmtimer {
+impl<const TABLE: bool> Timers for Shmtimer<TABLE> {
     fn new(count: usize) -> Result<Self> {
         Self::join(&own_prefix(), count, Some(start(&own_prefix(), count)?))
     }
 
-    #[inline]
+    #[inline(always)]
     fn arm(&mut self, timer: u32, delay: u64) {
         self.reset(timer, Arm::after(Duration::from_nanos(delay)));
     }
 
-    #[inline]
+    #[inline(always)]
     fn arm_at(&mut self, timer: u32, deadline: u64) {
         self.reset(timer, Arm::at(Deadline::from_nanos(deadline)));
     }
 
-    #[inline]
+    #[inline(always)]
     fn cancel(&mut self, timer: u32) {
-        self.client.alt_stop(self.slot, self.ids[timer as usize]).unwrap();
+        self.client.alt_stop(self.slot, self.id(timer)).unwrap();
     }
 
-    #[inline]
+    #[inline(always)]
     fn poll(&mut self, fired: &mut Vec<u32>) {
         self.client
             .alt_manage(self.slot, self.lcore, |expiry| fired.push(expiry.arg() as u32))
@@ -87,7 +107,7 @@ impl Timers for Shmtimer {
     }
 
     fn is_pending(&self, timer: u32) -> bool {
-        self.client.pending(self.ids[timer as usize]).unwrap()
+        self.client.pending(self.id(timer)).unwrap()
     }
 }
 
@@ -149,7 +169,7 @@ impl Sleeper for Served {
 /// process, and so rebuilds it.
 pub fn repair_case() -> [Case; 1] {
     [Case::new("repair", MILLION, |count| {
-        let mut timers = Shmtimer::new(count)?;
+        let mut timers = Shmtimer::<false>::new(count)?;
         let mut rng = seeded();
         (0..count as u32).for_each(|timer| timers.arm(timer, rng.u64(FAR)));
         leave_locked(&timers)?;

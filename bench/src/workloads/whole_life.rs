@@ -64,6 +64,10 @@ pub fn fixed_timeout_cases<T: Timers + 'static>() -> Vec<Case> {
     at_each_size::<T>(&WORKLOADS[..2])
 }
 
+pub fn hold_cases<T: Timers + 'static>() -> Vec<Case> {
+    at_each_size::<T>(&WORKLOADS[2..])
+}
+
 fn at_each_size<T: Timers + 'static>(workloads: &[(&'static str, Workload)]) -> Vec<Case> {
     let case = |size, (name, workload)| Case::new(name, size, move |n| measure::<T>(workload, n));
     SIZES.iter().flat_map(|&size| workloads.iter().map(move |&each| case(size, each))).collect()
