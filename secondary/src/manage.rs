@@ -64,7 +64,8 @@ impl Poll {
         Self { lcores: lcores.into(), limit: usize::MAX, now: None }
     }
 
-    /// Delivers at most `limit` expiries. The next poll goes on from there.
+    /// Delivers at most `limit` expiries, and bounds the poll's other work likewise, so it may stop
+    /// sooner. The next poll goes on from there.
     #[inline]
     pub fn limit(self, limit: usize) -> Self {
         Self { limit, ..self }

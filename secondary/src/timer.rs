@@ -140,6 +140,7 @@ impl Client {
     #[inline(always)]
     pub fn alt_reset(&self, slot: SlotId, timer: TimerId, arm: Arm) -> Result<Deadline> {
         let engine = self.engine()?;
+        engine.prefetch(timer.0);
         let arming = self.resolve(engine, slot, Some(timer), arm)?;
         if let Err(fault) = engine.arm(timer.0, &arming) {
             self.arm_again(timer, arming, fault)?;
@@ -148,6 +149,7 @@ impl Client {
     }
 
     #[cold]
+    #[inline(never)]
     fn arm_again(&self, timer: TimerId, arming: Arming, fault: Fault) -> Result<()> {
         let retry = matches!(fault, Fault::Running(runner) if self.reclaim_runner(runner));
         self.explain(if retry { self.0.engine().arm(timer.0, &arming) } else { Err(fault) })
@@ -200,8 +202,18 @@ impl Client {
     fn stop_within(&self, slot: Option<SlotId>, timer: TimerId) -> Result<StopOutcome> {
         match self.engine()?.cancel(timer.0, slot.map(|slot| slot.0)) {
             Ok(Found::Cancelled) => Ok(StopOutcome::Cancelled),
-            found => self.outcome(self.cancel_again(slot, timer, found)),
+            found => self.stop_otherwise(slot, timer, found),
         }
+    }
+
+    #[inline(never)]
+    fn stop_otherwise(
+        &self,
+        slot: Option<SlotId>,
+        timer: TimerId,
+        found: Result<Found, Fault>,
+    ) -> Result<StopOutcome> {
+        self.outcome(self.cancel_again(slot, timer, found))
     }
 
     fn stop_sync_within(&self, slot: Option<SlotId>, timer: TimerId) -> Result<StopOutcome> {

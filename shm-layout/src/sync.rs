@@ -124,16 +124,43 @@ pub fn relax() {
 
 /// Starts fetching the cache line of `item`.
 #[inline(always)]
-#[allow(unsafe_code)]
 pub fn prefetch<T>(item: &T) {
+    prefetch_to::<3, T>(item);
+}
+
+/// As [`prefetch`], for one of dozens. The first-level cache has room for only a few misses at a
+/// time, so these stop at the second.
+#[inline(always)]
+pub fn prefetch_in_bulk<T>(item: &T) {
+    prefetch_to::<2, T>(item);
+}
+
+#[inline(always)]
+#[allow(unsafe_code)]
+fn prefetch_to<const LOCALITY: i32, T>(item: &T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch cannot fault, and SSE is part of x86-64.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(item).cast());
+        std::arch::x86_64::_mm_prefetch::<LOCALITY>(std::ptr::from_ref(item).cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = item;
+}
+
+/// `u64::count_ones`, which takes a dozen instructions where `popcnt` cannot be assumed.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub fn count_ones(bits: u64) -> usize {
+    #[cfg(all(target_arch = "x86_64", not(target_feature = "popcnt")))]
+    if is_x86_feature_detected!("popcnt") {
+        let mut count = bits as usize;
+        // SAFETY: the processor has the instruction, which changes only this register and flags.
+        unsafe {
+            std::arch::asm!("popcnt {0}, {0}", inout(reg) count, options(pure, nomem, nostack))
+        };
+        return count;
+    }
+    bits.count_ones() as usize
 }
 
 /// An array that has a `Default` at any length, which loom needs to build a segment.

@@ -46,30 +46,77 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     pub fn arm(&self, id: TimerId, arming: &Arming) -> Result<()> {
         let timer = self.timer(id)?;
-        prefetch(timer.record);
         self.check_callback(arming.callback)?;
         let to = self.lock_for_arming(arming.slot, arming.lcore)?;
-        let old = timer.state()?;
-        let entry = timer.record.entry.get();
+        let old = timer.record.state();
+        let idle = State::idle(timer.generation());
         // The common cases need no lock but this one.
-        let here = old.is_pending_on(to.id);
-        let loose = !old.is_indexed() && (old.is(Phase::Idle) || self.runs_here(timer, old));
-        if (here || loose) && self.commit_arming(&to, timer, old, arming) {
-            if here {
-                to.skiplist.remove(entry)?;
+        let done = if old == idle || self.is_own_one_shot(timer, old) {
+            self.commit_arming(&to, timer, old, arming) && {
+                to.skiplist.insert(arming.key(), timer.index())?;
+                true
             }
-            to.skiplist.insert(arming.key(), timer.index)?;
-            drop(to);
+        } else if old == arming.state(idle)
+            && arming.schedule.is_none()
+            && timer.record.arg.get() == arming.arg
+        {
+            self.move_deadline(&to, timer, old, arming.key())?;
+            true
         } else {
-            drop(to);
-            self.arm_from_elsewhere(timer, *arming)?;
+            false
+        };
+        drop(to);
+        if !done {
+            self.replace(timer, *arming)?;
         }
         self.wake_before(arming.slot, arming.lcore, arming.key());
         Ok(())
     }
 
+    /// Starts fetching a timer's record. Call it first: the rest of an arm then hides the miss.
+    #[inline(always)]
+    pub fn prefetch(&self, id: TimerId) {
+        self.timer(id).into_iter().for_each(|timer| prefetch(timer.record));
+    }
+
+    /// Re-arms a pending one-shot that keeps its list, callback ID and argument.
+    ///
+    /// One that is postponed stays filed where it is, and the poll that meets it there files it
+    /// again. A timer that is pushed back many times for each timeout thus moves only once.
+    #[inline(always)]
+    fn move_deadline(
+        &self,
+        list: &ListGuard,
+        timer: Timer,
+        state: State,
+        deadline: u64,
+    ) -> Result<()> {
+        let postponed = deadline >= timer.record.deadline.get();
+        self.tally(state).armed.fetch_add(1);
+        list.list.intent.armed.add(1);
+        timer.record.stamp.set(list.list.beacon.stamp());
+        if postponed {
+            // Commit, here and below. A death after it leaves at most an entry to be rebuilt.
+            timer.record.deadline.store(deadline);
+            return Ok(());
+        }
+        list.announce(deadline);
+        timer.record.deadline.store(deadline);
+        list.skiplist.remove(timer.record.entry.get())?;
+        list.skiplist.insert(deadline, timer.index())
+    }
+
+    /// Whether the calling thread is delivering this timer, which is in no skiplist meanwhile.
+    #[inline(always)]
+    fn is_own_one_shot(&self, timer: Timer, state: State) -> bool {
+        self.runs_here(timer, state)
+            && state.generation() == timer.generation()
+            && !state.has(State::PERIODIC | State::DOOMED)
+    }
+
+    /// Arms a timer in any state, wherever it is.
     #[inline(never)]
-    fn arm_from_elsewhere(&self, timer: Timer, arming: Arming) -> Result<()> {
+    fn replace(&self, timer: Timer, arming: Arming) -> Result<()> {
         loop {
             let to = self.lock_for_arming(arming.slot, arming.lcore)?;
             let (Some(to), Some(Custody { list, queue, state: old })) =
@@ -88,7 +135,7 @@ impl<H: Host> Engine<'_, H> {
                 if old.is_indexed() {
                     list.as_ref().unwrap_or(&to).skiplist.remove(entry)?;
                 }
-                return to.skiplist.insert(arming.key(), timer.index);
+                return to.skiplist.insert(arming.key(), timer.index());
             }
         }
     }
@@ -129,8 +176,8 @@ impl<H: Host> Engine<'_, H> {
         if !self.commit_arming(to, timer, claimed, arming) {
             return Err(crate::Damage::Record.into());
         }
-        to.skiplist.insert(arming.key(), timer.index)?;
-        Ok(self.segment.timer_id(timer.index, claimed))
+        to.skiplist.insert(arming.key(), timer.index())?;
+        Ok(self.segment.timer_id(timer.index(), claimed))
     }
 
     /// Locks a list of a slot that is open, and stays so until the guard goes.
@@ -154,7 +201,7 @@ impl<H: Host> Engine<'_, H> {
         self.segment.slot(slot).activate(slot.list(lcore).lcore());
         self.ring(slot, !0);
         let list = self.lock_list(slot.list(lcore), Patience::Full)?;
-        if list.skiplist.is_started() { Ok(()) } else { list.skiplist.start() }
+        if list.skiplist.is_started() { Ok(()) } else { list.skiplist.start(list.id) }
     }
 
     /// Changes the record, and leaves the indexes to the caller. Returns false, having changed
@@ -163,11 +210,7 @@ impl<H: Host> Engine<'_, H> {
     fn commit_arming(&self, to: &ListGuard, timer: Timer, old: State, arming: &Arming) -> bool {
         let (intent, beacon) = (&to.list.intent, &to.list.beacon);
         let new = arming.state(old);
-        if arming.key() < beacon.earliest() {
-            beacon.set_earliest(arming.key());
-            // Pairs with the fence in `set_alarms`: the sleeper sees this key, or we see its alarm.
-            fence();
-        }
+        to.announce(arming.key());
         self.tally(new).armed.fetch_add(1);
 
         intent.deadline.set(arming.key());
@@ -177,7 +220,7 @@ impl<H: Host> Engine<'_, H> {
             intent.policy.set(schedule.policy.to_bits());
         }
         intent.state.set(new.0 as u32);
-        intent.timer.store(timer.index + 1);
+        intent.timer.store(timer.index() + 1);
         // Commit. A death before it leaves the old arming; after it, the repair finds the state
         // that the intent names and finishes. If the two states are equal, the line above commits.
         let committed = timer.record.advance(old, new);
@@ -220,8 +263,8 @@ impl<H: Host> Engine<'_, H> {
         intent.timer.store(0);
 
         let skiplist = Skiplist::new(&self.segment, id);
-        skiplist.clear();
-        skiplist.start()?;
+        skiplist.clear(id);
+        skiplist.start(id)?;
         let mut earliest = list.beacon.earliest();
         for (index, state) in self.segment.states() {
             if state.is_indexed() && state.list() == id {
@@ -250,5 +293,17 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     pub(super) fn tally(&self, armed: State) -> &crate::format::Tally {
         &self.segment.tables.tallies[armed.list().lcore()][armed.callback().index()]
+    }
+}
+
+impl ListGuard<'_> {
+    /// Lowers the published earliest key. It comes before the commit, so no death can hide a timer.
+    #[inline(always)]
+    fn announce(&self, key: u64) {
+        if key < self.list.beacon.earliest() {
+            self.list.beacon.set_earliest(key);
+            // Pairs with the fence in `set_alarms`: the sleeper sees this key, or we see its alarm.
+            fence();
+        }
     }
 }

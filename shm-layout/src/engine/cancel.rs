@@ -1,8 +1,11 @@
 //! Cancelling and freeing timers, and asking after them.
 
+use std::cell::Cell;
+use std::sync::atomic::{Ordering::SeqCst, compiler_fence};
+
 use super::locking::{ListGuard, Patience, QueueGuard};
 use super::{Engine, Timer};
-use crate::format::{Holder, Phase, Record, SlotId, State, TimerId};
+use crate::format::{Holder, LATEST, ListId, Phase, Record, SlotId, State, TimerId};
 use crate::sync::Bits;
 use crate::{Fault, Host, Result};
 
@@ -28,21 +31,47 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     pub fn cancel(&self, id: TimerId, within: Option<SlotId>) -> Result<Found> {
         let timer = self.timer(id)?;
-        let state = timer.state()?;
-        if state.is(Phase::Pending) && is_within(state, within) {
-            let list = self.lock_list(state.list(), Patience::Full)?;
+        if let Some((list, state)) = self.lock_pending(timer, within)? {
             // Once the record is idle it is anybody's, so its entry is read first.
             let entry = timer.record.entry.get();
-            if timer.record.state() == state {
-                self.tally(state).cancelled.fetch_add(1);
-                // Commit. A death after it leaves an entry that the rebuild drops.
-                timer.record.commit(state.bare(Phase::Idle));
-                list.list.intent.cancelled.add(1);
-                list.skiplist.remove(entry)?;
-                return Ok(Found::Cancelled);
-            }
+            self.tally(state).cancelled.fetch_add(1);
+            // Commit. A death after it leaves an entry that the rebuild drops.
+            timer.record.commit(State::idle(timer.generation()));
+            list.list.intent.cancelled.add(1);
+            list.skiplist.remove(entry)?;
+            return Ok(Found::Cancelled);
         }
         self.end(timer, Fate::Idle, within, Patience::Full)
+    }
+
+    /// Locks the list of a timer that is pending, and returns its state.
+    ///
+    /// Reading the record usually misses the cache. So that the processor can go on meanwhile, and
+    /// into the caller's next operation, the state is guessed from this thread's last timer and
+    /// only compared with what is read.
+    #[inline(always)]
+    fn lock_pending(
+        &self,
+        timer: Timer,
+        within: Option<SlotId>,
+    ) -> Result<Option<(ListGuard<'_>, State)>> {
+        thread_local!(static LAST: Cell<u32> = const { Cell::new(Phase::Pending as u32) });
+        let guess = || State(u64::from(timer.generation()) << 32 | u64::from(LAST.get()));
+        let found = timer.record.state();
+        if found != guess() {
+            if !found.is_pending_as(timer.generation()) {
+                return Ok(None);
+            }
+            LAST.set(found.0 as u32);
+        }
+        // Keeps the optimiser from seeing that this is `found`.
+        compiler_fence(SeqCst);
+        let state = guess();
+        if within.is_some_and(|slot| slot.index() != state.list().slot()) {
+            return Ok(None);
+        }
+        let list = self.lock_list(state.list(), Patience::Full)?;
+        Ok((timer.record.state() == state).then_some((list, state)))
     }
 
     /// Cancels a timer and makes its id stale.
@@ -56,12 +85,12 @@ impl<H: Host> Engine<'_, H> {
     pub fn withdraw(&self, id: TimerId) -> Result<()> {
         let timer = self.timer(id)?;
         loop {
+            if let Some((list, state)) = self.lock_pending(timer, None)? {
+                return self.end_held(timer, state, Fate::Free, Some(&list), None).map(drop);
+            }
             let state = timer.state()?;
             if state.is(Phase::Pending) {
-                let list = self.lock_list(state.list(), Patience::Full)?;
-                if timer.record.state() == state {
-                    return self.end_held(timer, state, Fate::Free, Some(&list), None).map(drop);
-                }
+                continue;
             } else if state.is(Phase::Running) && !self.runs_here(timer, state) {
                 return Err(self.running(timer));
             } else {
@@ -220,10 +249,26 @@ impl<H: Host> Engine<'_, H> {
         self.await_slot(slot)?;
         let mut next = None;
         for lcore in Bits(lcores & self.segment.slot(slot).active()) {
-            let list = self.lock_list(slot.list(lcore), Patience::Full)?;
-            next = next.into_iter().chain(list.skiplist.front()?.map(|front| front.key)).min();
+            next = next.into_iter().chain(self.settle(slot.list(lcore))?).min();
         }
         Ok(next)
+    }
+
+    /// Files the postponed timers at the front of a list again, and returns its earliest key.
+    fn settle(&self, list: ListId) -> Result<Option<u64>> {
+        // Others may go on postponing, so each timer gets one turn at most.
+        let mut turns = self.segment.records.len();
+        loop {
+            let list = self.lock_list(list, Patience::Full)?;
+            let Some(front) = list.skiplist.front()? else { return Ok(None) };
+            let (timer, state) = self.timer_at(front.timer)?;
+            let postponed = timer.record.deadline.get().min(LATEST) > front.key;
+            if !postponed || !state.is_pending_on(list.id) || turns == 0 {
+                return Ok(Some(front.key));
+            }
+            list.refile(timer)?;
+            turns -= 1;
+        }
     }
 }
 

@@ -116,7 +116,7 @@ impl<H: Host> Engine<'_, H> {
         if self.segment.tables.slots[id.slot()].active() >> id.lcore() & 1 == 0 {
             return Ok(list.skiplist.is_started().then_some("its slot hides it from pollers"));
         }
-        Ok(list.skiplist.verify(list.list.beacon.earliest()).err().map(|Flaw(flaw)| flaw))
+        Ok(list.skiplist.verify(id, list.list.beacon.earliest()).err().map(|Flaw(flaw)| flaw))
     }
 
     fn examine_queue(&self, guard: &QueueGuard) -> Option<&'static str> {
@@ -152,13 +152,14 @@ impl<H: Host> Engine<'_, H> {
             Err(Fault::StaleTimer) => return Ok(None),
             custody => custody?,
         };
-        let unlisted = custody.list.as_ref().is_some_and(|list| !list.skiplist.holds(timer.index));
+        let unlisted =
+            custody.list.as_ref().is_some_and(|list| !list.skiplist.holds(timer.index()));
         let unqueued = custody.queue.as_ref().is_some_and(|guard| {
             let before = self.detail(timer).previous.get().checked_sub(1);
             let link = before.map_or(Some(&guard.queue.first), |before| {
                 Some(&self.segment.details.get(before as usize)?.next)
             });
-            link.is_none_or(|link| link.get() != timer.index + 1) || guard.queue.len.get() == 0
+            link.is_none_or(|link| link.get() != timer.index() + 1) || guard.queue.len.get() == 0
         });
         let untruth =
             self.untruth(timer, custody.state).filter(|_| timer.record.state() == custody.state);

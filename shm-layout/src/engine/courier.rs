@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
+use super::gauge::{Gauge, Meters};
 use super::locking::Patience;
 use super::poll::Poll;
 use super::{Engine, Limits, Polled, Timer};
@@ -26,7 +27,9 @@ impl<'e, 'a, H: Host> Courier<'e, 'a, H> {
     pub fn poll(&mut self, slot: SlotId, lcores: u128, limits: Limits) -> Result<Polled> {
         let mut poll = Poll::new(self.engine, slot, limits, Phase::Posting);
         poll.begin(lcores)?;
+        let mut gauge = Gauge::new(self.engine.segment(), Meters::List);
         while let Some(taken) = poll.next()? {
+            gauge.note(taken.state, limits.now - taken.deadline);
             let (timer, state) = (taken.timer, taken.state);
             let blocked = self.held_up.contains_key(&state.callback());
             if blocked || self.engine.post(timer, state, Patience::Poller).is_err() {
@@ -42,7 +45,7 @@ impl<'e, 'a, H: Host> Courier<'e, 'a, H> {
         // Timers that are re-armed while they wait come round again, and must not pile up.
         if waiting.len() >= 2 * self.engine.segment.records.len() {
             let mut seen = HashSet::new();
-            waiting.retain(|&(old, state)| old.record.state() == state && seen.insert(old.index));
+            waiting.retain(|&(old, state)| old.record.state() == state && seen.insert(old.index()));
         }
         waiting.push_back((timer, state));
     }

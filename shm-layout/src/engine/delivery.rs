@@ -3,7 +3,7 @@
 use super::locking::Patience;
 use super::poll::Taken;
 use super::{Engine, Timer};
-use crate::format::{CallbackId, Lateness, ListId, Phase, Runner, Segment, State, TimerId};
+use crate::format::{CallbackId, ListId, Phase, Runner, State, TimerId};
 use crate::{Host, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,8 +48,11 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
         let periodic = state.has(State::PERIODIC);
         let (missed, next) =
             if periodic { engine.detail(timer).schedule()?.advance(deadline, now) } else { (0, 0) };
+        if missed != 0 {
+            engine.segment.callback(state.callback()).missed.fetch_add(missed);
+        }
         let expiry = Expiry {
-            timer: engine.segment.timer_id(timer.index, state),
+            timer: engine.segment.timer_id(timer.index(), state),
             callback: state.callback(),
             lcore: state.list().lcore() as u8,
             periodic,
@@ -73,26 +76,38 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
         &self.expiry
     }
 
+    /// Ends the delivery of a plain one-shot, after which dropping it has nothing to do.
+    #[inline(always)]
+    pub(super) fn finish_plainly(&self) -> bool {
+        let special = State::PERIODIC | State::FREE_ON_DELIVERY | State::DOOMED;
+        // Commit. A death before it has the expiry delivered again.
+        let finish = |state: State| self.timer.record.advance(state, state.bare(Phase::Idle));
+        self.still_running().is_some_and(|state| !state.has(special) && finish(state))
+    }
+
     /// The timer's state, unless this thread has since reset, stopped or freed it.
     #[inline(always)]
     fn still_running(&self) -> Option<State> {
         let state = self.timer.record.state();
-        let same = state.is(Phase::Running) && state.generation() == self.timer.generation;
+        let same = state.is(Phase::Running) && state.generation() == self.timer.generation();
         let taking = || (state.list(), self.engine.detail(self.timer).takings.get());
         let latest = self.queued.is_none_or(|receipt| receipt.taking == taking());
         (same && latest && self.timer.runner() == self.runner).then_some(state)
     }
 
-    /// Returns false if somebody has freed the timer meanwhile.
+    /// Frees the timer or has it go on ticking. Returns false if its state has changed meanwhile.
     #[inline(never)]
     fn finish_specially(&self, state: State) -> bool {
         let (engine, record) = (self.engine, self.timer.record);
-        if !state.has(State::PERIODIC) {
+        if state.has(State::FREE_ON_DELIVERY | State::DOOMED) {
             let freed = engine.freed(state);
             return record.advance(state, freed) && {
                 engine.release(self.timer, freed);
                 true
             };
+        }
+        if !state.has(State::PERIODIC) {
+            return false;
         }
         // Commit. A death after it delivers the next tick on time, with a needless mark.
         record.deadline.store(self.next);
@@ -111,63 +126,8 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
 impl<H: Host> Drop for Delivery<'_, '_, H> {
     #[inline(always)]
     fn drop(&mut self) {
-        while let Some(state) = self.still_running() {
-            let done = if state.has(State::PERIODIC | State::FREE_ON_DELIVERY | State::DOOMED) {
-                self.finish_specially(state)
-            } else {
-                // Commit. A death before it has the expiry delivered again.
-                self.timer.record.advance(state, state.bare(Phase::Idle))
-            };
-            if done {
-                break;
-            }
-        }
-    }
-}
-
-/// Counts deliveries by callback ID. Every lcore shares those counters, so a run of expiries
-/// with the same callback ID and bucket is added at once.
-pub(super) struct Gauge<'s> {
-    segment: &'s Segment<'s>,
-    run: (CallbackId, usize),
-    count: u64,
-    late: u64,
-}
-
-impl<'s> Gauge<'s> {
-    #[inline(always)]
-    pub fn new(segment: &'s Segment<'s>) -> Self {
-        Self { segment, run: (CallbackId::DEFAULT, 0), count: 0, late: 0 }
-    }
-
-    #[inline(always)]
-    pub fn note(&mut self, expiry: &Expiry, now: u64) {
-        let late = now.saturating_sub(expiry.deadline);
-        let run = (expiry.callback, Lateness::bucket(late));
-        if run != self.run {
-            self.flush();
-            self.run = run;
-        }
-        self.count += 1;
-        self.late = self.late.wrapping_add(late);
-        if expiry.missed != 0 {
-            self.segment.callback(expiry.callback).missed.fetch_add(expiry.missed);
-        }
-    }
-
-    #[inline]
-    fn flush(&mut self) {
-        if self.count != 0 {
-            let lateness = &self.segment.callback(self.run.0).lateness;
-            lateness.buckets[self.run.1].fetch_add(std::mem::take(&mut self.count));
-            lateness.sum.fetch_add(std::mem::take(&mut self.late));
-        }
-    }
-}
-
-impl Drop for Gauge<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.flush();
+        while !self.finish_plainly()
+            && self.still_running().is_some_and(|state| !self.finish_specially(state))
+        {}
     }
 }

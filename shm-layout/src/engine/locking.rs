@@ -149,6 +149,7 @@ impl<H: Host> Engine<'_, H> {
 
     /// One attempt at [`Engine::seize`] by a caller that may hold a list already. When there is
     /// no custody, that list may have been let go, and the caller starts again.
+    #[inline]
     pub(super) fn seize_beside<'e>(
         &'e self,
         held: Option<ListGuard<'e>>,

@@ -12,6 +12,7 @@ mod check;
 mod courier;
 mod delivery;
 mod event;
+mod gauge;
 mod locking;
 mod mend;
 mod poll;
@@ -64,10 +65,8 @@ impl<'a, H: Host> Engine<'a, H> {
     /// The record that `id` would name. [`Timer::state`] says whether it still does.
     #[inline(always)]
     fn timer(&self, id: TimerId) -> Result<Timer<'a>> {
-        let index = id.0 as u32;
-        let record = self.segment.records.get(index as usize).ok_or(Fault::StaleTimer)?;
-        let generation = ((id.0 >> 32) as u32).wrapping_sub(self.segment.salt);
-        Ok(Timer { record, index, generation })
+        let record = self.segment.records.get(id.0 as u32 as usize).ok_or(Fault::StaleTimer)?;
+        Ok(Timer { record, name: id.0.wrapping_sub(u64::from(self.segment.salt) << 32) })
     }
 
     /// A record that an index in the segment names, and its state.
@@ -75,27 +74,37 @@ impl<'a, H: Host> Engine<'a, H> {
     fn timer_at(&self, index: u32) -> Result<(Timer<'a>, State)> {
         let record = self.segment.records.get(index as usize).ok_or(Damage::Record)?;
         let state = record.state();
-        Ok((Timer { record, index, generation: state.generation() }, state))
+        Ok((Timer { record, name: u64::from(state.generation()) << 32 | u64::from(index) }, state))
     }
 
     #[inline(always)]
     fn detail(&self, timer: Timer) -> &'a Detail {
-        &self.segment.details[timer.index as usize]
+        &self.segment.details[timer.index() as usize]
     }
 }
 
 #[derive(Clone, Copy)]
 struct Timer<'a> {
     record: &'a Record,
-    index: u32,
-    generation: u32,
+    /// Generation and index in one word, so that a `Timer` is passed in two registers.
+    name: u64,
 }
 
 impl Timer<'_> {
     #[inline(always)]
+    fn index(self) -> u32 {
+        self.name as u32
+    }
+
+    #[inline(always)]
+    fn generation(self) -> u32 {
+        (self.name >> 32) as u32
+    }
+
+    #[inline(always)]
     fn state(self) -> Result<State> {
         let state = self.record.state();
-        let current = state.generation() == self.generation && state.is_allocated();
+        let current = state.generation() == self.generation() && state.is_allocated();
         if current { Ok(state) } else { Err(Fault::StaleTimer) }
     }
 

@@ -4,13 +4,17 @@
 //! cancellable until the moment it is handed over. A timer armed after the poll began is set aside
 //! for the next one, which keeps the order and lets the poll end.
 
-use super::delivery::{Delivery, Gauge};
+use super::delivery::Delivery;
+use super::gauge::{Gauge, Meters};
 use super::locking::{ListGuard, Patience};
 use super::{Engine, Expiry, Timer};
-use crate::format::{LATEST, LATEST_NOW, LCORES, Lateness, NEVER, Phase, SlotId, State};
+use crate::format::{LATEST, LATEST_NOW, LCORES, ListId, NEVER, Phase, Runner, SlotId, State};
 use crate::skiplist::{Front, Skiplist};
 use crate::sync::Bits;
 use crate::{Damage, Fault, Host, Result};
+
+/// A poll limited to n timers also stops after filing n and this many postponed ones again.
+const SPARE_MOVES: usize = 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -46,11 +50,22 @@ enum Step<'a> {
     Later(u64),
 }
 
+/// The list being drained.
+#[derive(Clone, Copy)]
+struct Turn {
+    list: ListId,
+    /// Its stamp when the poll began.
+    stamp: u32,
+    /// The key after which another list's turn comes.
+    until: u64,
+}
+
 pub(super) struct Poll<'e, 'a, H: Host> {
     engine: &'e Engine<'a, H>,
     slot: SlotId,
     now: u64,
     patience: Patience,
+    runner: Runner,
     /// The phase in which timers are taken.
     phase: Phase,
     /// The lcores whose lists may still have something due, and their earliest keys.
@@ -58,12 +73,13 @@ pub(super) struct Poll<'e, 'a, H: Host> {
     keys: [u64; LCORES],
     /// Each list's epoch when this poll began.
     epochs: [u32; LCORES],
-    /// The list being drained, and the key at which another's turn comes.
-    turn: Option<(usize, u64)>,
+    turn: Option<Turn>,
     /// The deadline of the timer taken last.
     latest: u64,
     aside: Vec<Timer<'a>>,
     left: usize,
+    /// How many more entries it may file again, so that a limited poll does limited work.
+    moves_left: usize,
     pub polled: Polled,
 }
 
@@ -94,11 +110,14 @@ impl<'a, H: Host> Engine<'a, H> {
     ) -> Result<Polled> {
         let mut poll = Poll::new(self, slot, limits, Phase::Running);
         poll.begin(lcores)?;
-        let mut gauge = Gauge::new(self.segment());
+        let mut gauge = Gauge::new(self.segment(), Meters::Both);
         while let Some(taken) = poll.next()? {
+            gauge.note(taken.state, poll.now - taken.deadline);
             let delivery = Delivery::new(self, taken, poll.now)?;
-            gauge.note(delivery.expiry(), poll.now);
             deliver(delivery.expiry());
+            if delivery.finish_plainly() {
+                std::mem::forget(delivery);
+            }
         }
         Ok(poll.polled)
     }
@@ -117,6 +136,7 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
             slot,
             now: limits.now.min(LATEST_NOW),
             patience: if limits.patient { Patience::Full } else { Patience::Poller },
+            runner: engine.runner(),
             phase,
             due: 0,
             keys: [0; LCORES],
@@ -125,6 +145,7 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
             latest: 0,
             aside: Vec::new(),
             left: limits.count,
+            moves_left: limits.count.saturating_add(SPARE_MOVES),
             polled: Polled::default(),
         }
     }
@@ -148,14 +169,19 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
     #[inline(always)]
     pub(super) fn next(&mut self) -> Result<Option<Taken<'a>>> {
         while self.left > 0 {
-            let Some((lcore, until)) = self.turn.or_else(|| self.next_turn()) else { break };
-            let key = match self.step(lcore, until) {
+            let Some(turn) = self.turn.or_else(|| self.next_turn()) else { break };
+            let lcore = turn.list.lcore();
+            let key = match self.step(turn) {
                 Ok(Step::Took(taken)) => {
                     self.left -= 1;
                     self.polled.fired += 1;
                     return Ok(Some(taken));
                 }
-                Ok(Step::Moved) => continue,
+                Ok(Step::Moved) if self.moves_left == 0 => break,
+                Ok(Step::Moved) => {
+                    self.moves_left -= 1;
+                    continue;
+                }
                 Ok(Step::Later(key)) => key,
                 Err(Fault::Locked(_)) if self.patience == Patience::Poller => {
                     self.polled.passed |= 1 << lcore;
@@ -174,19 +200,21 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
         Ok(None)
     }
 
-    fn next_turn(&mut self) -> Option<(usize, u64)> {
+    #[inline(never)]
+    fn next_turn(&mut self) -> Option<Turn> {
         let first = Bits(self.due).min_by_key(|&lcore| self.keys[lcore])?;
         let others = Bits(self.due & !(1 << first)).map(|lcore| self.keys[lcore]);
-        self.turn = Some((first, others.fold(self.now, u64::min)));
+        let until = others.fold(self.now, u64::min);
+        self.turn = Some(Turn { list: self.slot.list(first), stamp: self.epochs[first], until });
         self.turn
     }
 
     #[inline(always)]
-    fn step(&mut self, lcore: usize, until: u64) -> Result<Step<'a>> {
-        let list = self.engine.lock_list(self.slot.list(lcore), self.patience)?;
+    fn step(&mut self, turn: Turn) -> Result<Step<'a>> {
+        let list = self.engine.lock_list(turn.list, self.patience)?;
         self.engine.check_slot(self.slot)?;
         let front = match list.skiplist.front()? {
-            Some(front) if front.key <= until => front,
+            Some(front) if front.key <= turn.until => front,
             front => {
                 let key = front.map_or(NEVER, |front| front.key);
                 list.list.beacon.set_earliest(key);
@@ -196,7 +224,7 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
         let (timer, state) = self.engine.timer_at(front.timer)?;
         let deadline = timer.record.deadline.get();
         // Armed in an epoch from this poll's first to the present one?
-        let age = |epoch: u32| epoch.wrapping_sub(self.epochs[lcore]);
+        let age = |epoch: u32| epoch.wrapping_sub(turn.stamp);
         let stamp = timer.record.stamp.get();
         let too_new = stamp & 1 == 1 && age(stamp) <= age(list.list.beacon.stamp());
         if !state.is_pending_on(list.id)
@@ -209,22 +237,19 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
         let taken = Taken { timer, state: state.with_phase(self.phase), deadline };
         let next_key =
             if state.has(State::PERIODIC) { Some(self.next_key(&list, taken)?) } else { None };
-        timer.record.stamp.set(self.engine.runner().0);
+        timer.record.stamp.set(self.runner.0);
         // Commit. A death after it leaves the timer in our name, and the reclaimer puts it back.
         timer.record.commit(taken.state);
-        list.skiplist.remove(front.entry)?;
+        list.skiplist.pop(front)?;
         if let Some(key) = next_key {
             list.file_at(key, timer)?;
         }
-        let (lateness, late) = (&list.list.lateness, self.now - deadline);
-        lateness.buckets[Lateness::bucket(late)].add(1);
-        lateness.sum.add(late);
         self.latest = deadline;
         Ok(Step::Took(taken))
     }
 
     /// Where a periodic timer waits during its delivery.
-    #[inline(never)]
+    #[inline(always)]
     fn next_key(&self, list: &ListGuard, taken: Taken) -> Result<u64> {
         let schedule = self.engine.detail(taken.timer).schedule()?;
         let (missed, next) = schedule.advance(taken.deadline, self.now);
@@ -235,8 +260,7 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
     }
 
     /// Files a front entry that cannot be taken now under a later key.
-    #[cold]
-    #[inline(never)]
+    #[inline(always)]
     fn postpone(
         &mut self,
         list: &ListGuard,
@@ -257,8 +281,8 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
             self.aside.push(timer);
             self.now + 1
         };
-        list.skiplist.remove(front.entry)?;
-        list.skiplist.insert(key, timer.index)
+        list.skiplist.pop(front)?;
+        list.skiplist.insert(key, timer.index())
     }
 
     /// Files a timer that was set aside under its deadline again. If this fails or the process
@@ -284,12 +308,12 @@ impl ListGuard<'_> {
         self.file_at(timer.record.deadline.get().min(LATEST), timer)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn file_at(&self, key: u64, timer: Timer) -> Result<()> {
         if key < self.list.beacon.earliest() {
             self.list.beacon.set_earliest(key);
         }
-        self.skiplist.insert(key, timer.index)
+        self.skiplist.insert(key, timer.index())
     }
 }
 

@@ -11,7 +11,7 @@ impl<'a, H: Host> Engine<'a, H> {
         timer.record.deadline.set(NEVER);
         // Commit. A death before it leaves a claim, which the reclaimer releases.
         timer.record.commit(state.bare(Phase::Idle));
-        Ok(self.segment.timer_id(timer.index, state))
+        Ok(self.segment.timer_id(timer.index(), state))
     }
 
     pub(super) fn claim(&self, owned: bool) -> Result<(Timer<'a>, State)> {
@@ -50,7 +50,7 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Returns a claimed record to the pool. It can be repeated after a death.
     #[inline]
     pub(super) fn release(&self, timer: Timer, claimed: State) {
-        self.segment.free_records.unmark(timer.index as usize);
+        self.segment.free_records.unmark(timer.index() as usize);
         timer.record.commit(claimed.bare(Phase::Free));
     }
 }

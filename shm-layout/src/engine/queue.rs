@@ -1,6 +1,7 @@
 //! Callback IDs' queues: posting, taking, and waiting.
 
-use super::delivery::{Delivery, Gauge};
+use super::delivery::Delivery;
+use super::gauge::{Gauge, Meters};
 use super::locking::{Patience, QueueGuard};
 use super::poll::Taken;
 use super::{Engine, Timer};
@@ -26,7 +27,7 @@ impl<'a, H: Host> Engine<'a, H> {
         if !timer.record.advance(posting, posting.with_phase(Phase::Queued)) {
             return Ok(());
         }
-        self.link(&guard.queue.first, &guard.queue.last, timer.index)?;
+        self.link(&guard.queue.first, &guard.queue.last, timer.index())?;
         guard.queue.len.add(1);
         let waiters = Waiters(guard.queue.waiters.get());
         guard.queue.waiters.set(0);
@@ -64,7 +65,7 @@ impl<'a, H: Host> Engine<'a, H> {
         let now = now().min(LATEST_NOW);
         let delivery =
             Delivery::new(self, Taken { timer, state, deadline }, now)?.queued(state.list(), now);
-        Gauge::new(&self.segment).note(delivery.expiry(), now);
+        Gauge::new(&self.segment, Meters::Callback).note(state, now.saturating_sub(deadline));
         Ok(Some(delivery))
     }
 

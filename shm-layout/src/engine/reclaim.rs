@@ -134,7 +134,7 @@ impl<H: Host> Engine<'_, H> {
             return Ok(false);
         }
         if !list.skiplist.is_started() {
-            list.skiplist.start()?;
+            list.skiplist.start(list.id)?;
         }
         let beacon = &list.list.beacon;
         beacon.set_earliest(beacon.earliest().min(timer.record.deadline.get()));

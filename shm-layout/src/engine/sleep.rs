@@ -59,7 +59,7 @@ impl<'a, H: Host> Engine<'a, H> {
                 } {}
             }
         }
-        // Pairs with the fence in `commit_arming`.
+        // Pairs with the fence in `announce`.
         fence();
         earliest(until)
     }

@@ -24,7 +24,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// When a poll should look at the timer. For a one-shot, that is its deadline.
+    /// When a poll should look at the timer. That is its deadline, unless it has been postponed.
     #[inline(always)]
     pub fn key(&self) -> u64 {
         u64::from(self.high.get()) << 32 | u64::from(self.low.get())
@@ -72,7 +72,9 @@ pub struct Head {
     pub last_start: U64,
     /// The positions in the first block for which `order` holds.
     pub sorted: U64,
-    reserved: U64,
+    reserved: U32,
+    /// What its blocks and nodes have as their owner.
+    pub tag: U32,
     /// Positions in the first block, by ascending key.
     pub order: Array<U8, BLOCK_ENTRIES>,
 }

@@ -122,6 +122,18 @@ impl State {
     const GENERATION: u64 = !0 << 32;
 
     #[inline(always)]
+    pub fn idle(generation: u32) -> Self {
+        Self(u64::from(generation) << 32 | Phase::Idle as u64)
+    }
+
+    /// Whether it is `Pending` and of this generation, in one comparison.
+    #[inline(always)]
+    pub fn is_pending_as(self, generation: u32) -> bool {
+        self.0 & (Self::GENERATION | Self::PHASE)
+            == Self::idle(generation).with_phase(Phase::Pending).0
+    }
+
+    #[inline(always)]
     pub fn phase(self) -> Phase {
         use Phase::*;
         match self.0 & Self::PHASE {
@@ -186,6 +198,12 @@ impl State {
     #[inline(always)]
     pub fn is_pending_on(self, list: ListId) -> bool {
         self.0 & (Self::PHASE | Self::LIST) == Phase::Pending as u64 | (list.index() as u64) << 16
+    }
+
+    /// Whether the two differ in nothing but their generations.
+    #[inline(always)]
+    pub fn is_like(self, other: Self) -> bool {
+        self.0 as u32 == other.0 as u32
     }
 
     #[inline(always)]

@@ -4,12 +4,12 @@
 //! the block later is compared with the head of that order, until too many have.
 
 use super::{Skiplist, rank};
-use crate::format::BLOCK_ENTRIES;
-use crate::sync::{Bits, prefetch};
+use crate::format::{BLOCK_ENTRIES, Entry};
+use crate::sync::{Bits, count_ones};
 use crate::{Damage, Result};
 
 /// Up to this many latecomers are cheaper to look through than the block is to sort again.
-const MAX_UNSORTED: u32 = 6;
+const MAX_UNSORTED: usize = 6;
 
 #[derive(Clone, Copy)]
 pub struct Front {
@@ -27,22 +27,44 @@ impl Skiplist<'_> {
         }
         let id = self.head.first.get();
         let (occupied, entries) = (self.block(id)?.occupied.get(), self.entries(id)?);
-        if (occupied & !self.head.sorted.get()).count_ones() > MAX_UNSORTED {
-            self.sort_first()?;
-        }
-        let sorted = self.head.sorted.get();
-        let mut best = self.first_in_order(occupied & sorted);
-        for position in Bits(occupied & !sorted) {
-            if best.is_none_or(|best| entries[position].key() < entries[best].key()) {
-                best = Some(position);
-            }
-        }
-        let position = best.ok_or(Damage::Block)?;
+        let position = match occupied & !self.head.sorted.get() {
+            0 => self.first_in_order(occupied),
+            latecomers => self.first_among(entries, occupied, latecomers)?,
+        };
+        let position = position.ok_or(Damage::Block)? % BLOCK_ENTRIES;
         Ok(Some(Front {
             key: entries[position].key(),
             timer: entries[position].timer.get(),
             entry: id * BLOCK_ENTRIES as u32 + position as u32,
         }))
+    }
+
+    /// Removes what [`Skiplist::front`] has just returned.
+    #[inline(always)]
+    pub fn pop(self, front: Front) -> Result<()> {
+        let (id, position) =
+            (front.entry / BLOCK_ENTRIES as u32, front.entry as usize % BLOCK_ENTRIES);
+        let block = self.segment.blocks.get(id as usize).ok_or(Damage::Block)?;
+        let occupied = block.occupied.get() & !(1 << position);
+        block.occupied.set(occupied);
+        self.head.len.sub(1);
+        if occupied == 0 || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn first_among(
+        self,
+        entries: &[Entry; BLOCK_ENTRIES],
+        occupied: u64,
+        mut latecomers: u64,
+    ) -> Result<Option<usize>> {
+        if count_ones(latecomers) > MAX_UNSORTED {
+            self.sort_first(entries, occupied)?;
+            latecomers = 0;
+        }
+        let candidates =
+            self.first_in_order(occupied & !latecomers).into_iter().chain(Bits(latecomers));
+        Ok(candidates.min_by_key(|&position| entries[position].key()))
     }
 
     /// The timers that came within `LOOKAHEAD` of the front when it last moved. Only a hint.
@@ -61,9 +83,6 @@ impl Skiplist<'_> {
     /// The first position of the order that is among `live`.
     #[inline(always)]
     fn first_in_order(self, live: u64) -> Option<usize> {
-        if live == 0 {
-            return None;
-        }
         for cursor in self.head.cursor.get() as usize..BLOCK_ENTRIES {
             let position = usize::from(self.head.order[cursor].get()) % BLOCK_ENTRIES;
             if live & 1 << position != 0 {
@@ -74,19 +93,18 @@ impl Skiplist<'_> {
         None
     }
 
-    #[inline(never)]
-    fn sort_first(self) -> Result<()> {
-        let id = self.head.first.get();
-        let (occupied, entries) = (self.block(id)?.occupied.get(), self.entries(id)?);
-        // The records arrive while the block is being sorted, and the next block while they expire.
-        self.prefetch_records(entries, occupied);
+    fn sort_first(self, entries: &[Entry; BLOCK_ENTRIES], occupied: u64) -> Result<()> {
+        if self.head.sorted.get() == 0 {
+            // All at once: a prefetch that misses the TLB stalls, and so they stall side by side.
+            self.prefetch_records(entries, occupied);
+            self.neighbour(self.head.first.get())?
+                .into_iter()
+                .for_each(|next| self.prefetch_block(next));
+        }
         let order = rank::ascending(entries, occupied);
         self.head.order.iter().zip(order).for_each(|(cell, position)| cell.set(position));
         self.head.cursor.set(0);
         self.head.sorted.set(occupied);
-        if let Some(next) = self.neighbour(id)? {
-            self.entries(next)?.iter().step_by(5).for_each(prefetch);
-        }
         Ok(())
     }
 }

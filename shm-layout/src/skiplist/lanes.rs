@@ -48,7 +48,7 @@ impl<'a> Skiplist<'a> {
         if (1..=MAX_HEIGHT).contains(&height) { Ok(height) } else { Err(Damage::Lanes.into()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_block(self, key: u64) -> Result<u32> {
         (0..self.height()?).try_fold(self.head.root.get(), |node, _| self.child_for(node, key))
     }
@@ -79,7 +79,7 @@ impl<'a> Skiplist<'a> {
     /// One of this list's nodes.
     pub(super) fn node(self, id: u32) -> Result<&'a Node> {
         let node = self.segment.nodes.get(id as usize);
-        Ok(node.filter(|node| node.owner.get() == self.tag).ok_or(Damage::Lanes)?)
+        Ok(node.filter(|node| node.owner.get() == self.tag()).ok_or(Damage::Lanes)?)
     }
 
     /// Where `child`, which hangs from a node of `lane`, names that node.

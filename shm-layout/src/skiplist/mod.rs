@@ -30,19 +30,25 @@ pub use front::Front;
 pub use verify::Flaw;
 
 use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, ListId, MIN_ENTRIES, Record, Segment};
+use crate::sync::count_ones;
 use crate::{Damage, Result};
 
+/// Two words, so that it is passed in registers.
 #[derive(Clone, Copy)]
 pub struct Skiplist<'a> {
     segment: &'a Segment<'a>,
     head: &'a Head,
-    tag: u32,
 }
 
 impl<'a> Skiplist<'a> {
     #[inline(always)]
     pub fn new(segment: &'a Segment<'a>, list: ListId) -> Self {
-        Self { segment, head: &segment.list(list).head, tag: list.tag() }
+        Self { segment, head: &segment.list(list).head }
+    }
+
+    #[inline(always)]
+    fn tag(self) -> u32 {
+        self.head.tag.get()
     }
 
     #[inline(always)]
@@ -61,22 +67,16 @@ impl<'a> Skiplist<'a> {
     pub fn insert(self, key: u64, timer: u32) -> Result<()> {
         self.head.len.add(1);
         // "Now plus a fixed timeout" lands in the last block, with no search.
-        if key >= self.head.last_start.get() {
-            self.file(self.head.last.get(), key, timer)
+        let block = if key >= self.head.last_start.get() {
+            self.head.last.get()
+        } else if !self.is_large() {
+            self.find_block(key)?
+        } else if key < self.head.first_end.get() {
+            self.head.first.get()
         } else {
-            self.insert_before_last(key, timer)
-        }
-    }
-
-    #[inline]
-    fn insert_before_last(self, key: u64, timer: u32) -> Result<()> {
-        if key < self.head.first_end.get() {
-            self.file(self.head.first.get(), key, timer)
-        } else if self.is_large() {
-            self.stage(key, timer)
-        } else {
-            self.file(self.find_block(key)?, key, timer)
-        }
+            self.staging_with_room()?
+        };
+        self.file(block, key, timer)
     }
 
     /// Removes the entry that a record names.
@@ -90,7 +90,7 @@ impl<'a> Skiplist<'a> {
         }
         block.occupied.set(occupied & !bit);
         self.head.len.sub(1);
-        let sparse = occupied.count_ones() as usize <= MIN_ENTRIES;
+        let sparse = count_ones(occupied) <= MIN_ENTRIES;
         if sparse || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
     }
 
@@ -126,7 +126,7 @@ impl<'a> Skiplist<'a> {
     #[inline(always)]
     fn block(self, id: u32) -> Result<&'a Block> {
         let block = self.segment.blocks.get(id as usize);
-        Ok(block.filter(|block| block.owner.get() == self.tag).ok_or(Damage::Block)?)
+        Ok(block.filter(|block| block.owner.get() == self.tag()).ok_or(Damage::Block)?)
     }
 
     #[inline(always)]

@@ -1,14 +1,15 @@
 //! Blocks coming and going: starting a list, splitting, dissolving.
 
 use super::{Skiplist, rank};
-use crate::format::{BLOCK_ENTRIES, Entry, FreeMap, MIN_ENTRIES};
-use crate::sync::{Bits, U32, prefetch};
+use crate::format::{BLOCK_ENTRIES, Entry, FreeMap, ListId, MIN_ENTRIES};
+use crate::sync::{Bits, U32, prefetch_in_bulk};
 use crate::{Damage, Result};
 
 impl Skiplist<'_> {
     /// Gives an unused list its first block, which it keeps from then on.
     #[cold]
-    pub fn start(self) -> Result<()> {
+    pub fn start(self, list: ListId) -> Result<()> {
+        self.head.tag.set(list.tag());
         let block = self.new_block()?;
         self.start_lanes(block)?;
         self.head.len.set(0);
@@ -20,16 +21,17 @@ impl Skiplist<'_> {
 
     /// Gives back every block and node that names this list as its owner, linked or not.
     #[cold]
-    pub fn clear(self) {
+    pub fn clear(self, list: ListId) {
+        self.head.tag.set(list.tag());
         self.head.blocks.set(0);
         self.head.len.set(0);
         for (id, block) in (0..).zip(self.segment.blocks) {
-            if block.owner.get() == self.tag {
+            if block.owner.get() == self.tag() {
                 give_back(&self.segment.free_blocks, id, &block.owner);
             }
         }
         for (id, node) in (0..).zip(self.segment.nodes) {
-            if node.owner.get() == self.tag {
+            if node.owner.get() == self.tag() {
                 give_back(&self.segment.free_nodes, id, &node.owner);
             }
         }
@@ -53,7 +55,7 @@ impl Skiplist<'_> {
         map: &FreeMap,
         owner: impl Fn(usize) -> Option<&'o U32>,
     ) -> Result<u32> {
-        let won = map.take(|id| owner(id).is_some_and(|o| o.get() == 0 && o.cas(0, self.tag)));
+        let won = map.take(|id| owner(id).is_some_and(|o| o.get() == 0 && o.cas(0, self.tag())));
         Ok(won.ok_or(Damage::Pool)? as u32)
     }
 
@@ -90,7 +92,7 @@ impl Skiplist<'_> {
     }
 
     /// Restores the two rules of density after a removal from block `id`.
-    #[inline]
+    #[inline(never)]
     pub(super) fn tidy(self, id: u32) -> Result<()> {
         let (first, last) = (self.head.first.get(), self.head.last.get());
         if first == last {
@@ -110,6 +112,8 @@ impl Skiplist<'_> {
     fn dissolve(self, id: u32) -> Result<()> {
         let occupied = self.block(id)?.occupied.get();
         if occupied != 0 {
+            self.prefetch_block(id);
+            self.neighbour(id)?.into_iter().for_each(|neighbour| self.prefetch_block(neighbour));
             self.prefetch_records(self.entries(id)?, occupied);
             self.transfer(id, occupied, self.neighbour_with_room(id, occupied.count_ones())?)?;
         }
@@ -159,10 +163,20 @@ impl Skiplist<'_> {
 
     #[inline]
     pub(super) fn prefetch_records(self, entries: &[Entry; BLOCK_ENTRIES], positions: u64) {
-        let records = self.segment.records;
-        Bits(positions)
-            .filter_map(|position| records.get(entries[position].timer.get() as usize))
-            .for_each(prefetch);
+        let record =
+            |position: usize| self.segment.records.get(entries[position].timer.get() as usize);
+        if self.is_large() {
+            Bits(positions).filter_map(record).for_each(prefetch_in_bulk);
+        }
+    }
+
+    /// Five entries take less than a cache line.
+    #[inline]
+    pub(super) fn prefetch_block(self, block: u32) {
+        if let Ok(entries) = self.entries(block) {
+            self.prefetch_child(1, block);
+            (0..BLOCK_ENTRIES.div_ceil(5)).for_each(|fifth| prefetch_in_bulk(&entries[5 * fifth]));
+        }
     }
 }
 

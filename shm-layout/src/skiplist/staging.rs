@@ -5,9 +5,9 @@
 //! overlap. No staged key is in the first block's range, so the front needs no look in here.
 
 use super::Skiplist;
+use crate::Result;
 use crate::format::BLOCK_ENTRIES;
-use crate::sync::{Bits, prefetch};
-use crate::{Damage, Result};
+use crate::sync::{Bits, prefetch_in_bulk};
 
 /// Three lanes mean at least 98 blocks, and typically 8,000 timers.
 const LARGE_HEIGHT: u32 = 3;
@@ -29,19 +29,19 @@ impl Skiplist<'_> {
     }
 
     #[inline(always)]
-    pub(super) fn stage(self, key: u64, timer: u32) -> Result<()> {
+    pub(super) fn staging_with_room(self) -> Result<u32> {
         match self.staging() {
-            Some(staging) if self.place(staging, key, timer)? => Ok(()),
-            _ => self.make_room_and_stage(key, timer),
+            Some(staging) if self.block(staging)?.occupied.get() != !0 => Ok(staging),
+            _ => self.empty_staging(),
         }
     }
 
     #[inline(never)]
-    fn make_room_and_stage(self, key: u64, timer: u32) -> Result<()> {
+    fn empty_staging(self) -> Result<u32> {
         self.flush_staging()?;
         let staging = self.staging().map_or_else(|| self.new_block(), Ok)?;
         self.head.staging.set(staging + 1);
-        if self.place(staging, key, timer)? { Ok(()) } else { Err(Damage::Block.into()) }
+        Ok(staging)
     }
 
     /// Files every staged entry, and gives the block back if the list no longer needs one.
@@ -76,8 +76,8 @@ impl Skiplist<'_> {
         for &target in &*targets {
             let vacant = self.block(target)?.occupied.get().trailing_ones() as usize;
             match self.entries(target)?.get(vacant) {
-                Some(entry) => prefetch(entry),
-                None => self.entries(target)?.iter().step_by(5).for_each(prefetch),
+                Some(entry) => prefetch_in_bulk(entry),
+                None => self.prefetch_block(target),
             }
         }
         // A split would move the ranges from under the other targets, so full blocks come last.

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::Skiplist;
-use crate::format::{BLOCK_ENTRIES, FANOUT, LATEST, MIN_CHILDREN, MIN_ENTRIES, NEVER, State};
+use crate::format::{BLOCK_ENTRIES, FANOUT, ListId, MIN_CHILDREN, MIN_ENTRIES, NEVER};
 use crate::sync::Bits;
 use crate::{Fault, Result};
 
@@ -30,10 +30,11 @@ struct Span {
 
 impl Skiplist<'_> {
     /// Checks the lanes, the blocks and the head, and that no key is before `earliest`.
-    pub fn verify(self, earliest: u64) -> Result<(), Flaw> {
+    pub fn verify(self, list: ListId, earliest: u64) -> Result<(), Flaw> {
         if !self.is_started() {
             return require(self.len() == 0, "it counts timers but has no block");
         }
+        require(self.tag() == list.tag(), "it goes by another list's tag")?;
         let head = self.head;
         let blocks = self.verify_lanes()?;
         let (first, last) = (blocks[0], blocks[blocks.len() - 1]);
@@ -98,12 +99,9 @@ impl Skiplist<'_> {
             require(key >= earliest, "a key is before the published earliest")?;
             let record = self.record(timer)?;
             let state = record.state();
-            let belongs = state.is_indexed() && state.list().tag() == self.tag;
+            let belongs = state.is_indexed() && state.list().tag() == self.tag();
             let entry = block.id * BLOCK_ENTRIES as u32 + position as u32;
             require(belongs && record.entry.get() == entry, "an entry's timer is elsewhere")?;
-            // A poll files a timer that is too new for it just after its own `now`.
-            let keyed = state.has(State::PERIODIC) || key >= record.deadline.get().min(LATEST);
-            require(keyed, "a key is before its timer's deadline")?;
         }
         Ok(occupied.count_ones() as usize)
     }

@@ -28,7 +28,7 @@ fn expected(model: &Model) -> Census {
 }
 
 /// Finds out what is armed by having it all delivered. Also returns what came marked.
-fn drain(process: &Process, slots: [SlotId; 2]) -> (Census, Vec<TimerId>) {
+pub fn drain(process: &Process, slots: [SlotId; 2]) -> (Census, Vec<TimerId>) {
     let segment = process.segment();
     let allocated = segment.states().filter(|(_, state)| !state.is(Phase::Free));
     let mut census: Census =
@@ -139,12 +139,17 @@ fn describe(op: Op, process: &Process) -> String {
             let met = meets(id).map(|(phase, periodic, list)| {
                 (phase, periodic, list == arming.slot.list(arming.lcore))
             });
-            format!("arm {met:?} {}", arming.schedule.is_some())
+            let record = &process.segment().records[id.0 as u32 as usize];
+            let moves =
+                (record.arg.get() == arming.arg).then(|| record.deadline.get() <= arming.deadline);
+            format!("arm {met:?} {} {moves:?}", arming.schedule.is_some())
         }
         Op::Cancel(id) => format!("cancel {:?}", meets(id).map(|met| (met.0, met.1))),
         Op::Free(id) => format!("free {:?}", meets(id).map(|met| (met.0, met.1))),
         Op::Poll { slot, .. } => format!("poll {:?}", slot.kind()),
         Op::Take(..) => "take".into(),
+        Op::Withdraw(id) => format!("withdraw {:?}", meets(id).map(|met| (met.0, met.1))),
+        Op::ArmNewAt(..) => "arm new at".into(),
         Op::Allocate => "allocate".into(),
         Op::ArmNew(_) => "arm new".into(),
     }
@@ -215,7 +220,9 @@ fn every_change_of_state_is_whole_or_absent_after_a_death_at_any_write() {
     let script = |slots| Script::new(1, slots, Spread::Random(400), false);
     let kinds = explore(script, &[(30, 6000), (0, 50), (30, 500), (0, 100)], false);
     for kind in [
-        "arm Some((Queued, true, false)) true None",
+        "arm Some((Queued, true, false)) true None None",
+        "arm Some((Pending, false, true)) false Some(true) None",
+        "arm Some((Pending, false, true)) false Some(false) None",
         "take Some((true, true))",
         "take Some((false, false))",
     ] {

@@ -14,8 +14,11 @@ pub enum Op {
     Allocate,
     Arm(TimerId, Arming),
     ArmNew(Arming),
+    /// Prefers this record.
+    ArmNewAt(u32, Arming),
     Cancel(TimerId),
     Free(TimerId),
+    Withdraw(TimerId),
     /// Delivers from slot 0, or posts from the served slot.
     Poll {
         slot: SlotId,
@@ -41,6 +44,10 @@ impl Op {
             Self::Allocate => process.allocate(false).map(Answer::New),
             Self::Arm(id, arming) => process.arm(id, &arming).map(|()| Answer::Done),
             Self::ArmNew(arming) => process.arm_new(&arming).map(Answer::New),
+            Self::ArmNewAt(home, arming) => {
+                process.arm_new_at(home, false, &arming).map(Answer::New)
+            }
+            Self::Withdraw(id) => process.withdraw(id).map(|()| Answer::Done),
             Self::Cancel(id) => process.cancel(id, None).map(Answer::Found),
             Self::Free(id) => process.free(id).map(Answer::Found),
             Self::Poll { slot, lcores, now, count } => {
@@ -78,18 +85,22 @@ impl Model {
             Answer::Found(if armed.is_some() { Found::Cancelled } else { Found::NotPending })
         };
         match (op, answer) {
-            (Op::Arm(id, _) | Op::Cancel(id) | Op::Free(id), _)
+            (Op::Arm(id, _) | Op::Cancel(id) | Op::Free(id) | Op::Withdraw(id), _)
                 if !self.timers.contains_key(&id) =>
             {
                 assert_eq!(answer, &Answer::Refused(Fault::StaleTimer));
             }
             (Op::Allocate, &Answer::New(id)) => assert!(self.timers.insert(id, None).is_none()),
-            (Op::ArmNew(arming), &Answer::New(id)) => {
+            (Op::ArmNew(arming) | Op::ArmNewAt(_, arming), &Answer::New(id)) => {
                 assert!(self.timers.insert(id, None).is_none());
                 self.set(id, Some(arming));
             }
             (Op::Arm(id, arming), Answer::Done) => _ = self.set(id, Some(arming)),
             (Op::Cancel(id), _) => assert_eq!(answer, &found(self.set(id, None))),
+            (Op::Withdraw(id), Answer::Done) => {
+                self.set(id, None);
+                self.timers.remove(&id);
+            }
             (Op::Free(id), _) => {
                 assert_eq!(answer, &found(self.set(id, None)));
                 self.timers.remove(&id);
@@ -215,7 +226,11 @@ impl Script {
         self.serial += 1;
         let growing = population < self.target;
         if self.ids.is_empty() || growing && self.rng.u8(..4) > 0 {
-            return if self.rng.u8(..8) == 0 { Op::Allocate } else { Op::ArmNew(self.arming()) };
+            return match self.rng.u8(..8) {
+                0 => Op::Allocate,
+                1 => Op::ArmNewAt(self.rng.u32(..=self.target as u32), self.arming()),
+                _ => Op::ArmNew(self.arming()),
+            };
         }
         let pick = self.rng.usize(..self.ids.len());
         let id = self.ids[pick];
@@ -223,8 +238,28 @@ impl Script {
             self.ids.swap_remove(pick);
         }
         match self.rng.u8(..16) {
-            _ if population > self.target && self.rng.bool() => Op::Free(id),
-            0..=8 => Op::Arm(id, self.arming()),
+            _ if population > self.target && self.rng.bool() => {
+                [Op::Free(id), Op::Withdraw(id)][self.rng.usize(..2)]
+            }
+            0..=3 => Op::Arm(id, self.arming()),
+            // Twice in a row, these change nothing but the deadline.
+            4..=8 => {
+                let slot = self.slots[usize::from(!self.one_list && id.0 % 2 == 1)];
+                let (lcore, schedule, callback, arg) = (0, None, CallbackId(0), id.0);
+                let deadline = self.arming().deadline;
+                Op::Arm(
+                    id,
+                    Arming {
+                        slot,
+                        lcore,
+                        deadline,
+                        schedule,
+                        callback,
+                        arg,
+                        free_on_delivery: false,
+                    },
+                )
+            }
             9..=10 => Op::Cancel(id),
             11 => Op::Take(CallbackId(self.rng.u16(..2)), self.now),
             _ => self.poll(),

@@ -1,0 +1,64 @@
+//! Counting expiries and their lateness.
+//!
+//! The counters are shared and guarded by no lock, so a run of expiries with the same list,
+//! callback ID and bucket is added at once. Within a poll, lateness only falls.
+
+use crate::format::{Lateness, Segment, State};
+
+/// Whose counters an expiry goes to. A served timer meets each in a different process.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Meters {
+    List,
+    Callback,
+    Both,
+}
+
+pub(super) struct Gauge<'s> {
+    segment: &'s Segment<'s>,
+    meters: Meters,
+    /// The run's first state, and the least lateness of its bucket.
+    state: State,
+    floor: u64,
+    count: u64,
+    sum: u64,
+}
+
+impl<'s> Gauge<'s> {
+    #[inline(always)]
+    pub fn new(segment: &'s Segment<'s>, meters: Meters) -> Self {
+        Self { segment, meters, state: State(0), floor: 0, count: 0, sum: 0 }
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, state: State, late: u64) {
+        if !state.is_like(self.state) || late < self.floor {
+            self.flush();
+            let floor = Lateness::bucket(late).checked_sub(1).and_then(Lateness::bound);
+            (self.state, self.floor) = (state, floor.unwrap_or(0));
+        }
+        self.count += 1;
+        self.sum = self.sum.wrapping_add(late);
+    }
+
+    #[inline(always)]
+    fn flush(&mut self) {
+        let (count, sum) = (std::mem::take(&mut self.count), std::mem::take(&mut self.sum));
+        let add = |lateness: &Lateness| {
+            lateness.buckets[Lateness::bucket(self.floor)].fetch_add(count);
+            lateness.sum.fetch_add(sum);
+        };
+        if count != 0 && self.meters != Meters::Callback {
+            add(&self.segment.list(self.state.list()).lateness);
+        }
+        if count != 0 && self.meters != Meters::List {
+            add(&self.segment.callback(self.state.callback()).lateness);
+        }
+    }
+}
+
+impl Drop for Gauge<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
