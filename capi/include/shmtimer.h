@@ -147,7 +147,7 @@ typedef struct shmtimer_attach_options_t {
     const char *runtime_dir;
     // The lcores to hold, as for DPDK's -l or --lcores: "2-3", "8@(0,1)". The calling thread
     // enters the lowest. Default: one that is free, unpinned.
-    const char *cores;
+    const char *lcores;
     // How long to wait for a primary to make the segment. Default: not at all.
     uint64_t wait_ns;
     // How long a call waits for a paused process before it fails. Default: 10 s.
@@ -174,7 +174,7 @@ typedef struct shmtimer_primary_options_t {
     // The parent of its directory. Default: $SHMTIMER_RUNTIME_DIR, or else /dev/shm.
     const char *runtime_dir;
     // The service lcores, a thread each, as a core list. Default: the highest free, unpinned.
-    const char *service_cores;
+    const char *service_lcores;
     // A hugetlbfs directory that must be used. Default: huge pages if any mount has enough.
     const char *huge_dir;
     // How long before a deadline a service core wakes to spin the rest. Default: 100 us.
@@ -314,9 +314,9 @@ typedef struct shmtimer_adapter_stats_t {
     // The sizeof this struct.
     size_t size;
     // Timers counting down.
-    uint64_t pending;
+    uint64_t waiting;
     // Timers that came due.
-    uint64_t expired;
+    uint64_t fired;
     // Events now waiting in the adapter's queue.
     uint64_t queued;
     // Events that found their queue locked, and were posted later.

@@ -49,9 +49,9 @@ pub struct shmtimer_adapter_stats_t {
     /// The sizeof this struct.
     pub size: usize,
     /// Timers counting down.
-    pub pending: u64,
+    pub waiting: u64,
     /// Timers that came due.
-    pub expired: u64,
+    pub fired: u64,
     /// Events now waiting in the adapter's queue.
     pub queued: u64,
     /// Events that found their queue locked, and were posted later.
@@ -172,9 +172,9 @@ pub unsafe extern "C" fn shmtimer_adapter_stats(
     stats: *mut shmtimer_adapter_stats_t,
 ) -> c_int {
     call(|| {
-        let AdapterStats { pending, expired, queued, retries, ticks, .. } =
+        let AdapterStats { waiting, fired, queued, retries, ticks, .. } =
             ADAPTERS.get(adapter)?.stats()?;
-        let counts = shmtimer_adapter_stats_t { size: 0, pending, expired, queued, retries, ticks };
+        let counts = shmtimer_adapter_stats_t { size: 0, waiting, fired, queued, retries, ticks };
         // SAFETY: the pointer contract.
         unsafe { counts.write(stats) }.map(|()| 0)
     })

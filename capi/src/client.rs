@@ -33,7 +33,7 @@ pub struct shmtimer_attach_options_t {
     pub runtime_dir: *const c_char,
     /// The lcores to hold, as for DPDK's -l or --lcores: "2-3", "8@(0,1)". The calling thread
     /// enters the lowest. Default: one that is free, unpinned.
-    pub cores: *const c_char,
+    pub lcores: *const c_char,
     /// How long to wait for a primary to make the segment. Default: not at all.
     pub wait_ns: u64,
     /// How long a call waits for a paused process before it fails. Default: 10 s.
@@ -59,7 +59,7 @@ pub struct shmtimer_lcores_t {
 
 impl From<Lcores> for shmtimer_lcores_t {
     fn from(lcores: Lcores) -> Self {
-        Self { bits: [lcores.bits() as u64, (lcores.bits() >> 64) as u64] }
+        Self { bits: [lcores.to_bits() as u64, (lcores.to_bits() >> 64) as u64] }
     }
 }
 
@@ -118,7 +118,7 @@ pub unsafe extern "C" fn shmtimer_attach(
         let (given, location, cores) = unsafe {
             let given = Growing::read_or_zero(options)?;
             let location = location(given.file_prefix, given.runtime_dir)?;
-            let cores = core_map(given.cores, "cores")?;
+            let cores = core_map(given.lcores, "lcores")?;
             (given, location, cores)
         };
         check_flags(given.flags, SHMTIMER_ATTACH_PREFAULT)?;
@@ -126,7 +126,7 @@ pub unsafe extern "C" fn shmtimer_attach(
             .wait(Duration::from_nanos(given.wait_ns))
             .prefault(given.flags & SHMTIMER_ATTACH_PREFAULT != 0);
         if let Some(cores) = cores {
-            options = options.cores(cores);
+            options = options.lcores(cores);
         }
         if let Some(timeout) = duration_if_set(given.lock_timeout_ns) {
             options = options.lock_timeout(timeout);

@@ -67,7 +67,7 @@ impl From<Error> for Failure {
     #[cold]
     fn from(error: Error) -> Self {
         let errno = match &error {
-            Error::NoPrimary { .. } | Error::WrongPrefix { .. } | Error::OtherBoot { .. } => ENOENT,
+            Error::NoSegment { .. } | Error::WrongPrefix { .. } | Error::OtherBoot { .. } => ENOENT,
             Error::UnknownCallback | Error::Unbound { .. } | Error::LcoreVacant { .. } => ENOENT,
             Error::NotReady { .. } => EAGAIN,
             Error::PermissionDenied { .. } | Error::Untrusted { .. } => EACCES,

@@ -39,7 +39,7 @@ pub struct shmtimer_primary_options_t {
     /// The parent of its directory. Default: $SHMTIMER_RUNTIME_DIR, or else /dev/shm.
     pub runtime_dir: *const c_char,
     /// The service lcores, a thread each, as a core list. Default: the highest free, unpinned.
-    pub service_cores: *const c_char,
+    pub service_lcores: *const c_char,
     /// A hugetlbfs directory that must be used. Default: huge pages if any mount has enough.
     pub huge_dir: *const c_char,
     /// How long before a deadline a service core wakes to spin the rest. Default: 100 us.
@@ -89,8 +89,9 @@ impl shmtimer_primary_options_t {
         let has = |flag| self.flags & flag != 0;
         let invalid = |why| Err(Failure::new(libc::EINVAL, why));
         // SAFETY: as for this function.
-        let (cores, huge_dir) =
-            unsafe { (core_map(self.service_cores, "service_cores")?, args::path(self.huge_dir)) };
+        let (cores, huge_dir) = unsafe {
+            (core_map(self.service_lcores, "service_lcores")?, args::path(self.huge_dir))
+        };
         let pages = match (huge_dir, has(SHMTIMER_PRIMARY_NO_HUGE)) {
             (None, false) => HugePages::IfAvailable,
             (None, true) => HugePages::Never,
@@ -110,7 +111,7 @@ impl shmtimer_primary_options_t {
             options = options.max_timers(self.max_timers);
         }
         if let Some(cores) = cores {
-            options = options.service_cores(cores);
+            options = options.service_lcores(cores);
         }
         if let Some(margin) = duration_if_set(self.wake_margin_ns) {
             options = options.wake_margin(margin);

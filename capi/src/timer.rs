@@ -246,15 +246,16 @@ pub unsafe extern "C" fn shmtimer_stop_all(
     context: *mut c_void,
 ) -> c_int {
     call(|| {
-        let (client, mut count) = (CLIENTS.get(client)?, 0);
-        client.stop_all(SlotId::from_bits(slot), lists(&client, lcores), |timer, arg| {
-            count += 1;
-            if let Some(stopped) = stopped {
-                // SAFETY: the caller gave this function for this context.
-                unsafe { stopped(timer.to_bits(), arg, context) };
-            }
-        })?;
-        Ok(count)
+        let client = CLIENTS.get(client)?;
+        let count =
+            client.stop_all(SlotId::from_bits(slot), lists(&client, lcores), |timer, arg| {
+                if let Some(stopped) = stopped {
+                    // SAFETY: the caller gave this function for this context.
+                    unsafe { stopped(timer.to_bits(), arg, context) };
+                }
+            })?;
+        // No segment has as many timers as an int can count.
+        Ok(count as c_int)
     })
 }
 

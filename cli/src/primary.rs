@@ -91,8 +91,8 @@ impl Args {
             None => HugePages::IfAvailable,
         };
         let mut options = PrimaryOptions::new().huge_pages(pages).busy_poll(self.busy_poll);
-        if let Some(cores) = self.service_cores()? {
-            options = options.service_cores(cores);
+        if let Some(cores) = self.service_lcores()? {
+            options = options.service_lcores(cores);
         }
         if let Some(timers) = self.max_timers {
             options = options.max_timers(timers);
@@ -107,7 +107,7 @@ impl Args {
     }
 
     /// As in DPDK, `-S` picks among the lcores of `-l`, which says where they run.
-    fn service_cores(&self) -> Result<Option<CoreMap>> {
+    fn service_lcores(&self) -> Result<Option<CoreMap>> {
         let (Some(service), Some(all)) = (&self.service_lcores, self.cores.map()) else {
             return Ok(self.service_lcores.clone().or(self.cores.map()));
         };

@@ -50,7 +50,7 @@ pub fn run(Args { force }: Args, location: &Location) -> Result<()> {
             contents(&client)?
         ),
         // What a killed primary or a reboot has left holds no timer that could still fire.
-        Err(Error::NoPrimary { .. } | Error::OtherBoot { .. }) => {}
+        Err(Error::NoSegment { .. } | Error::OtherBoot { .. }) => {}
         Err(Error::NotReady { .. }) if !location.segment_path().exists() => {}
         Err(_) if force => {}
         Err(Error::Unusable { reason, .. }) => {

@@ -71,20 +71,20 @@ impl Session {
     }
 }
 
-/// Starts a primary whose service lcore is not among `cores`.
+/// Starts a primary whose service lcore is not among `lcores`.
 fn start_beside(cores: Option<CoreMap>, location: &Location) -> shmtimer_primary::Result<Primary> {
     let wanted = cores.map(|cores| cores.lcores()).unwrap_or_default();
-    let mut spare = Lcores::from_bits(!wanted.bits()).iter().last();
+    let mut spare = Lcores::from_bits(!wanted.to_bits()).iter().last();
     // Left to itself it takes the highest that is free, and so also avoids other processes'.
     spare.take_if(|lcore| usize::from(lcore.id()) == Lcore::COUNT - 1);
     let service = spare.map(|lcore| CoreMap::unpinned(lcore.into()));
-    service.into_iter().fold(PrimaryOptions::new(), PrimaryOptions::service_cores).start(location)
+    service.into_iter().fold(PrimaryOptions::new(), PrimaryOptions::service_lcores).start(location)
 }
 
 /// Attaches with lcores. It waits up to `wait` for a running primary, and then does without.
 pub fn attach(location: &Location, cores: Option<CoreMap>, wait: Duration) -> Result<Client> {
     let start = Instant::now();
-    let options = cores.into_iter().fold(AttachOptions::new().wait(wait), AttachOptions::cores);
+    let options = cores.into_iter().fold(AttachOptions::new().wait(wait), AttachOptions::lcores);
     let client = options.attach(location)?;
     while !client.has_primary()? && start.elapsed() < wait {
         thread::sleep(RETRY_INTERVAL);
@@ -95,7 +95,7 @@ pub fn attach(location: &Location, cores: Option<CoreMap>, wait: Duration) -> Re
 
 /// Attaches with no lcore, so it works when all are held and stands in nobody's way.
 pub fn visit(location: &Location, wait: Duration) -> shmtimer::Result<Client> {
-    AttachOptions::new().cores(CoreMap::unpinned(Lcores::EMPTY)).wait(wait).attach(location)
+    AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY)).wait(wait).attach(location)
 }
 
 /// Returns whether a primary runs.

@@ -32,7 +32,7 @@ fn check_and_cancel_need_no_lcore() {
     let _primary = sandbox.primary();
     let armed = sandbox.run("arm --after 1h");
     let the_rest = CoreMap::unpinned(Lcores::from_bits(u128::MAX >> 1));
-    let _hog = AttachOptions::new().cores(the_rest).attach(&sandbox.location()).unwrap();
+    let _hog = AttachOptions::new().lcores(the_rest).attach(&sandbox.location()).unwrap();
     sandbox.run("arm --after 1h").fails(1, &["all 128 lcores"]);
     assert_eq!(sandbox.run("check").ok(), "ok");
     assert_eq!(sandbox.run(&format!("cancel {}", armed.ok())).ok(), "cancelled");

@@ -6,7 +6,7 @@
 
 use std::ptr;
 
-use shmtimer_layout::format::{CallbackId, Holder, LCORES, Phase, SlotId, TimerId};
+use shmtimer_layout::format::{CallbackId, Holder, LCORES, SlotId, TimerId};
 use shmtimer_layout::sync::prefetch;
 use shmtimer_layout::{Arming, Fault};
 
@@ -159,18 +159,23 @@ impl Service {
         }
         let (segment, list) = (self.engine.segment(), slot.list(lcore));
         let here = segment.states().filter(|(_, state)| state.is_pending_on(list));
-        let mut found: Vec<_> = here
-            .map(|(index, state)| {
-                let record = &segment.records[index as usize];
-                (record.deadline.get(), segment.timer_id(index, state), record.arg.get())
-            })
-            .collect();
+        let deadline = |index: u32| segment.records[index as usize].deadline.get();
+        let mut found: Vec<_> =
+            here.map(|(index, state)| (deadline(index), segment.timer_id(index, state))).collect();
         found.sort_unstable();
-        for (deadline, record, arg) in found {
-            // An earlier callback may have stopped this timer, and freed its struct.
-            if !self.engine.state(record).is_ok_and(|s| s.is(Phase::Pending) && s.list() == list) {
-                continue;
-            }
+        for (_, record) in found {
+            // An earlier callback may have stopped this timer and freed its struct, and the scan
+            // may have met an arm half written. These two reads take the list's lock.
+            let (arg, deadline) = match (self.engine.argument(record), self.engine.deadline(record))
+            {
+                (Ok((_, arg)), Ok((state, deadline))) if state.is_pending_on(list) => {
+                    (arg, deadline)
+                }
+                (Ok(_), Ok(_)) | (Err(Fault::StaleTimer), _) | (_, Err(Fault::StaleTimer)) => {
+                    continue;
+                }
+                (Err(fault), _) | (_, Err(fault)) => return Err(fault.into()),
+            };
             let outcome = match self.reach(slot, record, deadline, Address(arg)) {
                 Some(timer) => self.stop(timer).map(|()| stopped(timer)),
                 None => self.withdraw(record),

@@ -46,7 +46,7 @@ pub fn attach(eal: &Eal) -> Result<Client> {
             })?,
     };
     // DPDK's processes may share lcore ids, so none is held.
-    let options = AttachOptions::new().cores(CoreMap::unpinned(Lcores::EMPTY)).prefault(true);
+    let options = AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY)).prefault(true);
     let client = options.join(&location, mapping, std::iter::empty())?;
     client.expect_loose_ends();
     Ok(client)

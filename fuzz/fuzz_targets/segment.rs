@@ -150,7 +150,7 @@ fn operate(client: &Client, operation: &Operation) -> Result<()> {
             .subscribe(CallbackId::DEFAULT)?
             .recv_batch(&mut Vec::new(), 50, Duration::ZERO)
             .map(drop),
-        Operation::StopAll => client.stop_all(slots[0], Lcores::ALL, |_, _| {}),
+        Operation::StopAll => client.stop_all(slots[0], Lcores::ALL, |_, _| {}).map(drop),
         Operation::Slots => client.free_slot(client.find_or_alloc_slot("new", SlotKind::Polled)?),
         Operation::Check => client.explain(engine.check()).map(drop),
         Operation::Repair => client.explain(engine.repair()).map(drop),

@@ -82,11 +82,16 @@ pub(crate) fn reserve(directory: &Directory, size: u64, huge_pages: &HugePages) 
         HugePages::IfAvailable => {
             let mut why = "no hugetlbfs is mounted".to_owned();
             for mount in huge_mounts() {
+                // A try that failed would take every free page from others for a moment.
+                if mount.available < size {
+                    why = format!(
+                        "{size} bytes are needed and {:?} has {}",
+                        mount.path, mount.available
+                    );
+                    continue;
+                }
                 why = match reserve_in(directory, size, Some(&mount)) {
                     Ok(file) => return Ok(file),
-                    Err(Error::NoRoom { path, needed, available, .. }) => {
-                        format!("{needed} bytes are needed and {path:?} has {available}")
-                    }
                     Err(_) if !mount.writable => format!("you may not write to {:?}", mount.path),
                     Err(error) => error.to_string(),
                 };
@@ -113,7 +118,8 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
             .map(|fs| fs.blocks_available() * fs.block_size() as u64),
     };
     let no_room = |available| Error::NoRoom { path: dir.to_owned(), needed, available, cure };
-    if let Some(available) = available().filter(|&available| available < needed) {
+    // Huge pages may also come from the mount's own reserve, so only trying tells.
+    if let Some(available) = available().filter(|&available| available < needed && huge.is_none()) {
         return Err(no_room(available));
     }
 
@@ -124,14 +130,7 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
         symlink(&path, &draft).map_err(io_error("create", &draft))?;
     }
     let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path);
-    let reserved = file.and_then(|file| {
-        loop {
-            match fallocate(&file, FallocateFlags::empty(), 0, needed as i64) {
-                Err(Errno::EINTR) => {}
-                outcome => return outcome.map(|()| file).map_err(Into::into),
-            }
-        }
-    });
+    let reserved = file.and_then(|file| allocate(&file, needed).map(|()| file));
     reserved.or_else(|cause| {
         directory.remove_segment_file(&draft)?;
         Err(match cause.raw_os_error().map(Errno::from_raw) {
@@ -139,4 +138,19 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
             _ => io_error("create", &path)(cause).into(),
         })
     })
+}
+
+/// Piece by piece, because tmpfs undoes the whole of a call that a signal interrupts.
+fn allocate(file: &File, size: u64) -> std::io::Result<()> {
+    const PIECE: u64 = 2 << 20;
+    let mut done = 0;
+    while done < size {
+        let piece = PIECE.min(size - done);
+        match fallocate(file, FallocateFlags::empty(), done as i64, piece as i64) {
+            Ok(()) => done += piece,
+            Err(Errno::EINTR) => {}
+            Err(cause) => return Err(cause.into()),
+        }
+    }
+    Ok(())
 }

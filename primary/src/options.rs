@@ -31,7 +31,7 @@ pub enum HugePages {
 ///
 /// let primary = PrimaryOptions::new()
 ///     .max_timers(1_000_000)
-///     .service_cores("1".parse()?)
+///     .service_lcores("1".parse()?)
 ///     .busy_poll(true)
 ///     .start(&shmtimer::Location::new("gateway")?)?;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -88,8 +88,8 @@ impl PrimaryOptions {
 
     /// The service lcores, a thread each, which share the served slots between them. By default
     /// there is one, unpinned: the highest lcore that is free.
-    pub fn service_cores(self, cores: CoreMap) -> Self {
-        Self { attach: self.attach.cores(cores), ..self }
+    pub fn service_lcores(self, cores: CoreMap) -> Self {
+        Self { attach: self.attach.lcores(cores), ..self }
     }
 
     /// Has the service cores spin, rather than sleep until the next deadline.

@@ -162,7 +162,7 @@ impl Primary {
 
 /// Takes back a new segment that its primary could not join. A secondary may have been quicker.
 fn remove_if_unused(directory: &Directory, adopted: bool) {
-    let visitor = AttachOptions::new().cores(CoreMap::unpinned(Lcores::EMPTY));
+    let visitor = AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY));
     if !adopted && visitor.attach(directory.location()).is_ok_and(|client| close_if_unused(&client))
     {
         let _ = directory.clear();

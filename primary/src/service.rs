@@ -17,7 +17,7 @@ const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 /// One service core's part of the work.
 #[derive(Clone, Copy)]
 pub(crate) struct Share {
-    /// It serves the slots whose index is `rank` modulo `cores`, counting from slot 1.
+    /// It serves the slots whose index is `rank` modulo `lcores`, counting from slot 1.
     pub rank: usize,
     pub cores: usize,
     /// How early to wake, in nanoseconds, or `None` never to sleep.

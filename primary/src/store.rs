@@ -22,7 +22,7 @@ pub struct Store {
 impl Store {
     /// Adopts the segment in `directory`, or creates one whose slot 0 is of kind `plain`.
     pub fn open(directory: &Directory, options: &PrimaryOptions, plain: SlotKind) -> Result<Self> {
-        use shmtimer::Error::{NoPrimary, NotReady, OtherBoot, WrongPrefix};
+        use shmtimer::Error::{NoSegment, NotReady, OtherBoot, WrongPrefix};
         let location = directory.location();
         let timers = options.max_timers.unwrap_or(PrimaryOptions::DEFAULT_MAX_TIMERS);
         let geometry = Geometry::new(timers).ok_or_else(|| {
@@ -37,7 +37,7 @@ impl Store {
                 store.mapping.segment().tables.header.stage.store(Header::READY);
                 return Ok(store);
             }
-            Err(NoPrimary { .. } | WrongPrefix { .. }) => {}
+            Err(NoSegment { .. } | WrongPrefix { .. }) => {}
             Err(OtherBoot { path, .. }) => log::info!("discarding {path:?}, from before a reboot"),
             // A segment gets its name only when it is ready, so this one has been overwritten.
             Err(NotReady { path, .. }) => {

@@ -35,7 +35,7 @@ fn back_end() -> Result {
     for _ in 0..closed {
         println!("back end: connection {} timed out", events.recv()?.arg());
     }
-    println!("back end: closed {closed} connections, {} pending", adapter.stats()?.pending);
+    println!("back end: closed {closed} connections, {} pending", adapter.stats()?.waiting);
     adapter.stop()?;
     Ok(adapter.free()?)
 }

@@ -72,7 +72,7 @@ fn start(flags: Flags) -> Result {
         },
     };
     let cores = flags.lcores.or(flags.mask).or(primary.as_ref().map(one_for_each_cpu));
-    let options = cores.into_iter().fold(AttachOptions::new(), AttachOptions::cores);
+    let options = cores.into_iter().fold(AttachOptions::new(), AttachOptions::lcores);
     let client = options.attach(&location)?;
     let part = if primary.is_some() { "primary" } else { "secondary" };
     println!("{part} on lcores {}", client.lcores());

@@ -23,7 +23,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 /// use std::time::Duration;
 ///
 /// let client = AttachOptions::new()
-///     .cores("2-3".parse()?)
+///     .lcores("2-3".parse()?)
 ///     .wait(Duration::from_secs(5))
 ///     .attach(&Location::new("gateway")?)?;
 /// # Ok::<(), shmtimer::Error>(())
@@ -58,7 +58,7 @@ impl AttachOptions {
 
     /// Holds these lcores, and [enters](Client::enter) the lowest on the attaching thread, which
     /// pins it. By default the process holds one free lcore, unpinned.
-    pub fn cores(self, cores: CoreMap) -> Self {
+    pub fn lcores(self, cores: CoreMap) -> Self {
         Self { cores: Some(cores), ..self }
     }
 
@@ -90,7 +90,7 @@ impl AttachOptions {
         loop {
             match self.attach_once(location) {
                 Err(
-                    Error::NoPrimary { .. } | Error::WrongPrefix { .. } | Error::NotReady { .. },
+                    Error::NoSegment { .. } | Error::WrongPrefix { .. } | Error::NotReady { .. },
                 ) if start.elapsed() < self.wait => {}
                 Err(Error::OtherBoot { .. }) if start.elapsed() < self.wait => {}
                 outcome => return outcome,

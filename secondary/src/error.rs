@@ -18,7 +18,7 @@ pub enum Error {
         "no primary has made {path:?}; start one with `shmtimer primary --file-prefix {prefix}`"
     )]
     #[non_exhaustive]
-    NoPrimary { path: PathBuf, prefix: String },
+    NoSegment { path: PathBuf, prefix: String },
     /// There is no segment here, but there are others.
     #[error(
         "there is no segment at {path:?}; pass one of the prefixes in use ({}) as --file-prefix, \

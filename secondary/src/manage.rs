@@ -117,7 +117,7 @@ impl Client {
         let idle = slot.0.kind() == SlotKind::Polled
             && poll.now.is_none()
             && engine.segment().slot(slot.0).tenancy.is_open_as(slot.0.0)
-            && engine.earliest(slot.0, poll.lcores.bits()) > clock::not_before_now();
+            && engine.earliest(slot.0, poll.lcores.to_bits()) > clock::not_before_now();
         if idle { Ok(0) } else { self.deliver_due(slot, poll, callback) }
     }
 
@@ -146,7 +146,7 @@ impl Client {
         let limits = Limits { now: now.map_err(Error::Misuse)?, count: poll.limit, patient: false };
         let _delivering = Delivering::begin();
         let polled =
-            engine.poll(slot.0, poll.lcores.bits(), limits, |expiry| callback(&Expiry(*expiry)));
+            engine.poll(slot.0, poll.lcores.to_bits(), limits, |expiry| callback(&Expiry(*expiry)));
         self.explain(polled.and_then(|p| p.damage.map_or(Ok(p.fired), |damage| Err(damage.into()))))
     }
 
@@ -191,7 +191,7 @@ impl Client {
         slot: SlotId,
         lcores: impl Into<Lcores>,
     ) -> Result<Option<Deadline>> {
-        let next = self.engine()?.next_deadline(slot.0, lcores.into().bits());
+        let next = self.engine()?.next_deadline(slot.0, lcores.into().to_bits());
         Ok(self.explain(next)?.map(Deadline::from_nanos))
     }
 
@@ -201,6 +201,9 @@ impl Client {
         slot: SlotId,
         lcores: impl Into<Lcores>,
     ) -> Result<Option<std::time::Duration>> {
+        if slot.0.kind() == SlotKind::CallerClock {
+            return Err(Error::Misuse("that slot runs on its caller's clock; use `next_deadline`"));
+        }
         let next = self.next_deadline(slot, lcores)?;
         Ok(next.map(|next| next.saturating_duration_since(Deadline::now())))
     }

@@ -121,7 +121,7 @@ fn absent(location: &Location) -> Error {
     let begun = others.contains(&prefix);
     others.truncate(8);
     if begun || others.is_empty() {
-        Error::NoPrimary { path, prefix }
+        Error::NoSegment { path, prefix }
     } else {
         Error::WrongPrefix { path, prefix, others }
     }

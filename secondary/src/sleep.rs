@@ -52,7 +52,7 @@ impl Client {
         lcores: impl Into<Lcores>,
         timeout: Duration,
     ) -> Result<bool> {
-        let (engine, lcores) = (self.engine()?, lcores.into().bits());
+        let (engine, lcores) = (self.engine()?, lcores.into().to_bits());
         if slot.0.kind() != SlotKind::Polled {
             return Err(Error::Misuse("only a polled slot on the host's clock can be slept on"));
         }

@@ -59,9 +59,11 @@ impl FromStr for TimerId {
         let digits = text.trim();
         let well_formed = digits.len() == 16 && digits.bytes().all(|b| b.is_ascii_hexdigit());
         let bits = u64::from_str_radix(digits, 16).ok().filter(|_| well_formed);
-        bits.map(Self::from_bits).ok_or(Error::Misuse(
-            "a timer id is 16 hexadecimal digits, as `shmtimer arm` prints it",
-        ))
+        bits.map(Self::from_bits).ok_or_else(|| {
+            Error::Invalid(
+                "a timer id is 16 hexadecimal digits, as `shmtimer arm` prints it".into(),
+            )
+        })
     }
 }
 
@@ -236,16 +238,23 @@ impl Client {
         if retry { self.0.engine().cancel(timer.0, slot.map(|slot| slot.0)) } else { found }
     }
 
-    /// Stops every timer on the given lists of `slot`, but those being delivered, and calls
-    /// `stopped` with the id and argument of each. It looks through every timer of the segment.
+    /// Stops every timer on the given lists of `slot`, but those being delivered, calls `stopped`
+    /// with the id and argument of each, and returns how many.
+    ///
+    /// It looks through every timer of the segment.
     pub fn stop_all(
         &self,
         slot: SlotId,
         lcores: impl Into<Lcores>,
         mut stopped: impl FnMut(TimerId, u64),
-    ) -> Result<()> {
-        let stopped = |id, arg| stopped(TimerId(id), arg);
-        self.explain(self.engine()?.cancel_all(slot.0, lcores.into().bits(), stopped))
+    ) -> Result<usize> {
+        let mut count = 0;
+        let stopped = |id, arg| {
+            count += 1;
+            stopped(TimerId(id), arg);
+        };
+        self.explain(self.engine()?.cancel_all(slot.0, lcores.into().to_bits(), stopped))?;
+        Ok(count)
     }
 
     /// Whether `timer` is armed and not being delivered. A stale id is not pending.

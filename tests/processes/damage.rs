@@ -94,7 +94,7 @@ fn work_on_whatever_is_there() {
             .subscribe(CallbackId::DEFAULT)
             .and_then(|subscription| (0..100).try_for_each(|_| subscription.try_recv().map(drop))),
     );
-    note(client.stop_all(client.plain_slot(), Lcores::ALL, |_, _| {}));
+    note(client.stop_all(client.plain_slot(), Lcores::ALL, |_, _| {}).map(drop));
     drop(primary);
     if engine.repair().is_ok() {
         assert_sound(&client);

@@ -80,7 +80,7 @@ fn a_process_restarted_at_once_on_its_lcore_meets_none_of_its_old_timers() {
     for life in 0..200 {
         let mut child = scene.spawn(|| {
             let cores = CoreMap::unpinned(Lcore::new(5).unwrap().into());
-            let client = AttachOptions::new().cores(cores).attach(&location()).unwrap();
+            let client = AttachOptions::new().lcores(cores).attach(&location()).unwrap();
             let (life, timer) = (hear(), client.timer().unwrap());
             let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
             let ticks = Arm::periodic(MS / 10).arg(life);

@@ -15,7 +15,7 @@ use crate::support::*;
 
 fn lcores(ids: &[u8]) -> AttachOptions {
     let lcores = ids.iter().map(|&id| Lcore::new(id).unwrap()).collect();
-    AttachOptions::new().cores(CoreMap::unpinned(lcores))
+    AttachOptions::new().lcores(CoreMap::unpinned(lcores))
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn sixteen_secondaries_that_start_with_the_primary_attach_whole_or_are_told_to_r
         loop {
             match Client::attach(&location()) {
                 Ok(client) => return assert_served(&client),
-                Err(Error::NoPrimary { .. } | Error::NotReady { .. }) => std::thread::yield_now(),
+                Err(Error::NoSegment { .. } | Error::NotReady { .. }) => std::thread::yield_now(),
                 Err(error) => panic!("{error}"),
             }
         }
@@ -170,10 +170,10 @@ fn a_core_list_that_overlaps_anothers_is_refused_with_the_lcore_and_its_holder()
 fn a_cpu_that_the_host_lacks_is_refused_with_the_way_to_map_it() {
     let scene = Scene::new();
     let absent = || "1@1023".parse::<CoreMap>().unwrap();
-    assert_refused(options().service_cores(absent()).start(&scene.location), &["1023", "@"]);
+    assert_refused(options().service_lcores(absent()).start(&scene.location), &["1023", "@"]);
     assert!(!scene.location.dir().exists());
     let _primary = scene.primary();
-    assert_refused(AttachOptions::new().cores(absent()).attach(&scene.location), &["1023", "@"]);
+    assert_refused(AttachOptions::new().lcores(absent()).attach(&scene.location), &["1023", "@"]);
 }
 
 #[test]

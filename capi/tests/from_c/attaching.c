@@ -52,9 +52,9 @@ static void a_core_list_is_held_entered_and_armed_on(void) {
     shmtimer_client_t *pinned, *rival;
     shmtimer_lcores_t held;
     cpu_set_t cpus;
-    OK(shmtimer_attach(ATTACH(.cores = cores), &pinned));
-    FAILS(shmtimer_attach(ATTACH(.cores = cores), &rival), EBUSY, "lcore 5");
-    FAILS(shmtimer_attach(ATTACH(.cores = "1-"), &rival), EINVAL, "core list");
+    OK(shmtimer_attach(ATTACH(.lcores = cores), &pinned));
+    FAILS(shmtimer_attach(ATTACH(.lcores = cores), &rival), EBUSY, "lcore 5");
+    FAILS(shmtimer_attach(ATTACH(.lcores = "1-"), &rival), EINVAL, "core list");
     OK(sched_getaffinity(0, sizeof cpus, &cpus));
     TRUE(CPU_COUNT(&cpus) == 1 && CPU_ISSET(cpu, &cpus));
     OK(shmtimer_lcores(pinned, &held));

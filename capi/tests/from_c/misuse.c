@@ -173,7 +173,7 @@ static void bad_values_are_refused(void) {
     FAILS(shmtimer_attach(ATTACH(.file_prefix = "a/b"), &c), EINVAL, "prefix");
     FAILS(shmtimer_primary_start(PRIMARY(.flags = 8), &p), EINVAL, "flags");
     FAILS(shmtimer_primary_start(PRIMARY(.group = 1), &p), EINVAL, "group");
-    FAILS(shmtimer_primary_start(PRIMARY(.service_cores = "x"), &p), EINVAL, "core list");
+    FAILS(shmtimer_primary_start(PRIMARY(.service_lcores = "x"), &p), EINVAL, "core list");
     FAILS(shmtimer_primary_start(PRIMARY(.huge_dir = "x", .flags = SHMTIMER_PRIMARY_NO_HUGE), &p),
           EINVAL, "huge_dir");
     FAILS(shmtimer_alloc_slot(client, "x", 3, &slot), EINVAL, "kind");

@@ -137,8 +137,8 @@ static void an_adapter_arms_cancels_and_delivers(void) {
     OK(shmtimer_adapter_start(adapter));
     EQ(shmtimer_recv(events, PATIENCE, keep, &got), 1);
     EQ(got.arg, 13);
-    for (; !stats.expired; usleep(1000)) OK(shmtimer_adapter_stats(adapter, &stats));
-    TRUE(stats.pending == 1 && stats.expired == 1 && stats.queued == 0 && stats.ticks >= 10);
+    for (; !stats.fired; usleep(1000)) OK(shmtimer_adapter_stats(adapter, &stats));
+    TRUE(stats.waiting == 1 && stats.fired == 1 && stats.queued == 0 && stats.ticks >= 10);
 
     FAILS(shmtimer_adapter_free(adapter), EINVAL, "stop it");
     OK(shmtimer_adapter_stop(adapter));

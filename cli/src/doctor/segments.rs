@@ -92,7 +92,7 @@ fn examine(location: &Location, chosen: bool) -> Finding {
         Err(Error::PermissionDenied { .. } | Error::Untrusted { .. }) => {
             return Finding::ok(format!("{prefix} is not yours to examine"));
         }
-        Err(Error::NoPrimary { .. } | Error::WrongPrefix { .. } | Error::NotReady { .. }) => {
+        Err(Error::NoSegment { .. } | Error::WrongPrefix { .. } | Error::NotReady { .. }) => {
             let text = format!("{prefix} has no segment: its primary is starting, or died then");
             return Finding::advice(text).cure(command("remove", location));
         }

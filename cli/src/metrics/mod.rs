@@ -47,7 +47,7 @@ fn encode(snapshot: &Snapshot) -> prometheus::Result<String> {
         all.add_figures("slot", &[("slot", &index), ("name", name)], &slot.figures);
     }
     for callback in &snapshot.callbacks {
-        let labels = [("callback", &*callback.id.to_string()), ("name", &callback.name)];
+        let labels = [("callback_id", &*callback.id.to_string()), ("name", &callback.name)];
         all.add_figures("callback", &labels, &callback.figures);
         let help = "Expiries that wait for the subscriber.";
         all.add("callback_queued", help, &labels, Value::Gauge(callback.queued));

@@ -29,7 +29,7 @@ pub const CLOCK_SOURCES: &str = "/sys/devices/system/clocksource/clocksource0";
 
 #[derive(Serialize)]
 pub struct Snapshot {
-    pub prefix: String,
+    pub file_prefix: String,
     /// The segment's file, with links followed.
     #[serde(skip)]
     pub path: PathBuf,
@@ -128,7 +128,7 @@ impl Snapshot {
         let processes = processes(mapping, &slots);
         let (path, huge_page_size) = (location.segment_path(), mapping.huge_page_size());
         let mut snapshot = Self {
-            prefix: location.prefix().to_owned(),
+            file_prefix: location.prefix().to_owned(),
             path: fs::read_link(&path).unwrap_or(path),
             salt: segment.salt,
             bytes: mapping.file().metadata().map_or(0, |file| file.len()),
@@ -206,7 +206,7 @@ fn processes(mapping: &Mapping, slots: &[Slot]) -> Vec<Process> {
         let held = |lcore: &Lcore| tables.lcores[usize::from(lcore.id())].get() == holder.0;
         let lcores: Lcores = Lcores::ALL.iter().filter(held).collect();
         let lists = slots.iter().flat_map(|slot| &slot.lists);
-        let own = lists.filter(|list| lcores.bits() >> list.lcore & 1 != 0);
+        let own = lists.filter(|list| lcores.to_bits() >> list.lcore & 1 != 0);
         Some(Process {
             holder,
             pid: process.pid.get(),

@@ -64,7 +64,7 @@ fn no_primary(snapshot: &Snapshot) -> Option<Warning> {
         message: format!(
             "no primary is running, so served slots deliver nothing; start one with \
              `shmtimer primary --file-prefix {}`",
-            snapshot.prefix
+            snapshot.file_prefix
         ),
     })
 }

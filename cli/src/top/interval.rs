@@ -44,7 +44,7 @@ impl Interval {
             let name = printable(&process.name) + if process.primary { " (primary)" } else { "" };
             Row {
                 labels: [process.pid.to_string(), name, process.lcores.to_string()],
-                figures: sum(&|_, lcore| process.lcores.bits() >> lcore & 1 != 0),
+                figures: sum(&|_, lcore| process.lcores.to_bits() >> lcore & 1 != 0),
             }
         });
         let slots = now.slots.iter().map(|slot| {

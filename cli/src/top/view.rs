@@ -125,7 +125,7 @@ fn summary(interval: &Interval) -> Vec<Line<'static>> {
     };
     vec![
         line(&[
-            ("shmtimer", snapshot.prefix.clone()),
+            ("shmtimer", snapshot.file_prefix.clone()),
             ("primary", snapshot.primary().map_or("none".to_owned(), |p| p.pid.to_string())),
             ("pages", human::bytes(snapshot.page_size)),
             ("recoveries", snapshot.recoveries.to_string()),

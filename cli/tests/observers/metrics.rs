@@ -34,8 +34,8 @@ fn the_command_and_the_server_give_the_segments_counts() {
         "shmtimer_timers_pending 2",
         r#"shmtimer_warnings{kind="no_primary"} 0"#,
         r#"shmtimer_slot_armed_total{slot="1",name="default"} 6"#,
-        r#"shmtimer_callback_cancelled_total{callback="1",name="retry"} 1"#,
-        r#"shmtimer_callback_lateness_seconds_bucket{callback="1",name="retry",le="+Inf"} 3"#,
+        r#"shmtimer_callback_cancelled_total{callback_id="1",name="retry"} 1"#,
+        r#"shmtimer_callback_lateness_seconds_bucket{callback_id="1",name="retry",le="+Inf"} 3"#,
     ] {
         assert!(printed.ok().lines().any(|line| line == sample), "{sample} in {}", printed.stdout);
     }

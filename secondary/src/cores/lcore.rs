@@ -65,7 +65,7 @@ impl Lcores {
     }
 
     /// A mask with bit `n` set if the set has lcore `n`.
-    pub const fn bits(self) -> u128 {
+    pub const fn to_bits(self) -> u128 {
         self.0
     }
 

@@ -43,9 +43,9 @@ impl AdapterConfig {
 #[non_exhaustive]
 pub struct AdapterStats {
     /// Timers counting down.
-    pub pending: u64,
+    pub waiting: u64,
     /// Timers that came due. Each became an event, unless it was cancelled on the way.
-    pub expired: u64,
+    pub fired: u64,
     /// Events now waiting in the adapter's queue.
     pub queued: u64,
     /// Events that found their queue locked, and were posted later.
@@ -169,8 +169,8 @@ impl Adapter {
     pub fn stats(&self) -> Result<AdapterStats> {
         let lists = self.client.stats(self.slot, Lcores::ALL)?;
         Ok(AdapterStats {
-            pending: lists.waiting,
-            expired: lists.fired,
+            waiting: lists.waiting,
+            fired: lists.fired,
             queued: self.client.callback_stats(self.callback)?.waiting,
             retries: self.client.engine()?.segment().slot(self.slot.0).retries.get(),
             ticks: clock::now().saturating_sub(self.settings.created) / self.settings.tick,

@@ -258,7 +258,9 @@ impl Link {
 fn say_hello(peer: &Peer) {
     // Without pidfds (before Linux 5.3, or filtered) the peer goes by the socket alone.
     let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
-    if peer.try_send(Packet::Hello, process.as_ref().map(AsFd::as_fd).as_slice()).is_err() {
+    let hello = |process: Option<_>| peer.try_send(Packet::Hello, process.as_slice());
+    // Likewise when a paused peer has this user's whole allowance of descriptors in flight.
+    if hello(process.as_ref().map(AsFd::as_fd)).or_else(|_| hello(None)).is_err() {
         peer.hang_up();
     }
 }

@@ -18,6 +18,8 @@ use crate::{Error, Expiry, Result, Subscription};
 /// yields the [`Expiry`]. If the process dies while acting on that, it is **not** delivered again;
 /// those still in the queue are kept. Where that matters, use the [`Subscription`] on a thread.
 ///
+/// A forked child must not drop it: like all of tokio's, its registration is the parent's too.
+///
 /// While a delivery is being finished, a reset from another thread can meet [`Error::Running`].
 /// [`Client::alt_reset_sync`](crate::Client::alt_reset_sync) waits that moment out.
 #[derive(Debug)]

@@ -134,7 +134,7 @@ fn a_slow_consumer_loses_nothing() {
         assert_eq!(args, Vec::from_iter(0..100));
     }
     let stats = adapter.stats().unwrap();
-    assert_eq!([stats.pending, stats.expired, stats.queued], [0, 500, 0]);
+    assert_eq!([stats.waiting, stats.fired, stats.queued], [0, 500, 0]);
     assert!(stats.ticks >= 5);
 }
 
@@ -227,7 +227,7 @@ fn only_a_stopped_adapter_is_freed_and_its_successor_inherits_nothing() {
     assert_fails!(adapter.arm_burst(&burst), Error::StaleSlot);
     assert_fails!(adapter.free(), Error::StaleSlot);
     assert!(successor.subscribe().unwrap().try_recv().unwrap().is_none());
-    assert_eq!(successor.stats().unwrap().expired, 0);
+    assert_eq!(successor.stats().unwrap().fired, 0);
 }
 
 #[test]

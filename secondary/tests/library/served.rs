@@ -116,7 +116,7 @@ fn several_service_lcores_serve_every_slot_once() {
     let lcores = Lcores::from_bits(0b111 << 8);
     for busy_poll in [false, true] {
         let options = PrimaryOptions::new().max_timers(4096).busy_poll(busy_poll);
-        let service = Service::with(options.service_cores(CoreMap::unpinned(lcores)));
+        let service = Service::with(options.service_lcores(CoreMap::unpinned(lcores)));
         assert_eq!(service.primary.as_ref().unwrap().service_lcores(), lcores);
         let (client, expiries) = (&service.client, service.subscribe());
         let slots: Vec<_> =

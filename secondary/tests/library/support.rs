@@ -46,7 +46,7 @@ impl Service {
         let options = options.huge_pages(HugePages::Never);
         let primary = Some(options.start(&location).unwrap());
         let cores = CoreMap::unpinned(Lcores::from_bits(0b1111));
-        let client = AttachOptions::new().cores(cores).attach(&location).unwrap();
+        let client = AttachOptions::new().lcores(cores).attach(&location).unwrap();
         Self { client, primary, options, _dir: dir }
     }
 

@@ -18,7 +18,7 @@
 
 use std::num::NonZeroU64;
 
-use super::{CallbackId, ListId, PROCESSES};
+use super::{CallbackId, LISTS, ListId, PROCESSES};
 use crate::sync::{U32, U64};
 use crate::{Damage, Policy, Result, Schedule};
 
@@ -118,7 +118,8 @@ impl State {
     pub const DOOMED: u64 = 1 << 6;
 
     const PHASE: u64 = 7;
-    const LIST: u64 = 0xffff << 16;
+    /// The bits that [`State::list`] heeds.
+    const LIST: u64 = (LISTS as u64 - 1) << 16;
     const GENERATION: u64 = !0 << 32;
 
     #[inline(always)]
