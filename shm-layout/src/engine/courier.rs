@@ -37,7 +37,7 @@ impl<'e, 'a, H: Host> Courier<'e, 'a, H> {
                 self.hold(timer, state);
             }
         }
-        Ok(poll.polled)
+        Ok(poll.polled())
     }
 
     fn hold(&mut self, timer: Timer<'a>, state: State) {

@@ -23,10 +23,17 @@ pub struct Expiry {
 /// Dropping it ends the delivery. Until then the timer is `Running`, and a death of this process
 /// has it delivered again. It must be dropped on the thread that took it.
 pub struct Delivery<'e, 'a, H: Host> {
+    expiry: Expiry,
+    /// The state in which it was taken.
+    state: State,
+    ending: Ending<'e, 'a, H>,
+}
+
+/// Apart from the expiry, so that a poll builds only as much of that as its callback reads.
+struct Ending<'e, 'a, H: Host> {
     engine: &'e Engine<'a, H>,
     timer: Timer<'a>,
     runner: Runner,
-    expiry: Expiry,
     /// A periodic timer's next deadline.
     next: u64,
     queued: Option<Receipt>,
@@ -61,13 +68,15 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
             deadline,
             missed,
         };
-        Ok(Self { engine, timer, runner: timer.runner(), expiry, next, queued: None })
+        let ending = Ending { engine, timer, runner: timer.runner(), next, queued: None };
+        Ok(Self { expiry, state, ending })
     }
 
     /// Marks it as taken from a queue at `now`, from the timer's arming on `list`.
     pub(super) fn queued(mut self, list: ListId, now: u64) -> Self {
-        let taking = (list, self.engine.detail(self.timer).takings.get());
-        self.queued = Some(Receipt { taking, behind: self.expiry.periodic && self.next <= now });
+        let Ending { engine, timer, next, .. } = self.ending;
+        let taking = (list, engine.detail(timer).takings.get());
+        self.ending.queued = Some(Receipt { taking, behind: self.expiry.periodic && next <= now });
         self
     }
 
@@ -76,15 +85,22 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
         &self.expiry
     }
 
-    /// Ends the delivery of a plain one-shot, after which dropping it has nothing to do.
+    /// Shows the expiry to `callback`, and ends the delivery even if that panics.
     #[inline(always)]
-    pub(super) fn finish_plainly(&self) -> bool {
-        let special = State::PERIODIC | State::FREE_ON_DELIVERY | State::DOOMED;
+    pub(super) fn run(self, callback: impl FnOnce(&Expiry)) {
+        let Self { expiry, state: taken, ending } = self;
+        let Ending { timer, runner, .. } = ending;
+        callback(&expiry);
+        let plain = !taken.has(State::PERIODIC | State::FREE_ON_DELIVERY);
+        let untouched = timer.record.state() == taken && timer.runner() == runner;
         // Commit. A death before it has the expiry delivered again.
-        let finish = |state: State| self.timer.record.advance(state, state.bare(Phase::Idle));
-        self.still_running().is_some_and(|state| !state.has(special) && finish(state))
+        if plain && untouched && timer.record.replace(taken, taken.bare(Phase::Idle)) {
+            std::mem::forget(ending);
+        }
     }
+}
 
+impl<H: Host> Ending<'_, '_, H> {
     /// The timer's state, unless this thread has since reset, stopped or freed it.
     #[inline(always)]
     fn still_running(&self) -> Option<State> {
@@ -95,39 +111,38 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
         (same && latest && self.timer.runner() == self.runner).then_some(state)
     }
 
-    /// Frees the timer or has it go on ticking. Returns false if its state has changed meanwhile.
-    #[inline(never)]
-    fn finish_specially(&self, state: State) -> bool {
+    /// Frees the timer, leaves it idle or has it go on ticking. Returns false if its state has
+    /// changed meanwhile. Until the commit, a death has the expiry delivered again.
+    #[inline(always)]
+    fn finish(&self, state: State) -> bool {
         let (engine, record) = (self.engine, self.timer.record);
         if state.has(State::FREE_ON_DELIVERY | State::DOOMED) {
             let freed = engine.freed(state);
-            return record.advance(state, freed) && {
+            return record.replace(state, freed) && {
                 engine.release(self.timer, freed);
                 true
             };
         }
         if !state.has(State::PERIODIC) {
-            return false;
+            return record.replace(state, state.bare(Phase::Idle));
         }
         // Commit. A death after it delivers the next tick on time, with a needless mark.
         record.deadline.store(self.next);
         let requeue = self.queued.is_some_and(|receipt| receipt.behind);
         let phase = if requeue { Phase::Posting } else { Phase::Pending };
         let next = state.without(State::REDELIVERED).with_phase(phase);
-        let done = record.advance(state, next);
+        let done = record.replace(state, next);
         if done && requeue && engine.post(self.timer, next, Patience::Full).is_err() {
             // Its list still has it, and posts it at the next tick.
-            let _ = record.advance(next, next.with_phase(Phase::Pending));
+            let _ = record.replace(next, next.with_phase(Phase::Pending));
         }
         done
     }
 }
 
-impl<H: Host> Drop for Delivery<'_, '_, H> {
-    #[inline(always)]
+impl<H: Host> Drop for Ending<'_, '_, H> {
+    #[inline(never)]
     fn drop(&mut self) {
-        while !self.finish_plainly()
-            && self.still_running().is_some_and(|state| !self.finish_specially(state))
-        {}
+        while self.still_running().is_some_and(|state| !self.finish(state)) {}
     }
 }

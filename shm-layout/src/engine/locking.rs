@@ -70,6 +70,12 @@ impl<H: Host> Engine<'_, H> {
         Ok(Held(lock))
     }
 
+    /// Takes `lock` if nobody holds it.
+    #[inline(always)]
+    pub(super) fn try_lock<'l>(&self, lock: &'l Lock) -> Option<Held<'l>> {
+        lock.take(Holder::NOBODY, self.me).then(|| Held(lock))
+    }
+
     #[cold]
     #[inline(never)]
     fn contend(

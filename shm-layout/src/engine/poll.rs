@@ -8,7 +8,7 @@ use super::delivery::Delivery;
 use super::gauge::{Gauge, Meters};
 use super::locking::{ListGuard, Patience};
 use super::{Engine, Expiry, Timer};
-use crate::format::{LATEST, LATEST_NOW, LCORES, ListId, NEVER, Phase, Runner, SlotId, State};
+use crate::format::{LATEST, LATEST_NOW, LCORES, List, ListId, NEVER, Phase, Runner, SlotId, State};
 use crate::skiplist::{Front, Skiplist};
 use crate::sync::Bits;
 use crate::{Damage, Fault, Host, Result};
@@ -52,8 +52,9 @@ enum Step<'a> {
 
 /// The list being drained.
 #[derive(Clone, Copy)]
-struct Turn {
-    list: ListId,
+struct Turn<'a> {
+    id: ListId,
+    list: &'a List,
     /// Its stamp when the poll began.
     stamp: u32,
     /// The key after which another list's turn comes.
@@ -73,14 +74,15 @@ pub(super) struct Poll<'e, 'a, H: Host> {
     keys: [u64; LCORES],
     /// Each list's epoch when this poll began.
     epochs: [u32; LCORES],
-    turn: Option<Turn>,
+    turn: Option<Turn<'a>>,
     /// The deadline of the timer taken last.
     latest: u64,
     aside: Vec<Timer<'a>>,
     left: usize,
     /// How many more entries it may file again, so that a limited poll does limited work.
     moves_left: usize,
-    pub polled: Polled,
+    /// As it will be if nothing is left.
+    polled: Polled,
 }
 
 impl<'a, H: Host> Engine<'a, H> {
@@ -113,13 +115,9 @@ impl<'a, H: Host> Engine<'a, H> {
         let mut gauge = Gauge::new(self.segment(), Meters::Both);
         while let Some(taken) = poll.next()? {
             gauge.note(taken.state, poll.now - taken.deadline);
-            let delivery = Delivery::new(self, taken, poll.now)?;
-            deliver(delivery.expiry());
-            if delivery.finish_plainly() {
-                std::mem::forget(delivery);
-            }
+            Delivery::new(self, taken, poll.now)?.run(&mut deliver);
         }
-        Ok(poll.polled)
+        Ok(poll.polled())
     }
 }
 
@@ -146,7 +144,7 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
             aside: Vec::new(),
             left: limits.count,
             moves_left: limits.count.saturating_add(SPARE_MOVES),
-            polled: Polled::default(),
+            polled: Polled { fired: limits.count, ..Polled::default() },
         }
     }
 
@@ -165,17 +163,55 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
         Ok(())
     }
 
+    pub(super) fn polled(&self) -> Polled {
+        Polled { fired: self.polled.fired - self.left, ..self.polled }
+    }
+
     /// Takes the earliest due timer. No lock is held on return.
     #[inline(always)]
     pub(super) fn next(&mut self) -> Result<Option<Taken<'a>>> {
+        if let Some(taken) = self.take_plainly() {
+            return Ok(Some(taken));
+        }
+        Ok(self.take_any()?.map(|(timer, state)| Taken { timer, state, deadline: self.latest }))
+    }
+
+    /// The common case, in a straight line: the lock is free, and at the front is a one-shot that
+    /// was armed before this poll and has not been postponed.
+    #[inline(always)]
+    fn take_plainly(&mut self) -> Option<Taken<'a>> {
+        let turn = self.turn.as_ref().filter(|_| self.left > 0)?;
+        let _held = self.engine.try_lock(&turn.list.lock)?;
+        let taken = Skiplist::of(self.engine.segment(), turn.list).pop_plainly(|key, index| {
+            let (timer, state) = self.engine.timer_at(index).ok()?;
+            let older = (timer.record.stamp.get().wrapping_sub(turn.stamp) as i32) < 0;
+            let plain = state.is_one_shot_on(turn.id) && timer.record.deadline.get() == key;
+            (plain && older && self.latest <= key && key <= turn.until)
+                .then(|| self.commit(timer, state, key))
+        })?;
+        (self.latest, self.left) = (taken.deadline, self.left - 1);
+        Some(taken)
+    }
+
+    /// Commits the taking of a timer, whose list is locked. A death after it leaves the timer in
+    /// our name, and the reclaimer puts it back.
+    #[inline(always)]
+    fn commit(&self, timer: Timer<'a>, state: State, deadline: u64) -> Taken<'a> {
+        let state = state.with_phase(self.phase);
+        timer.record.stamp.set(self.runner.0);
+        timer.record.commit(state);
+        Taken { timer, state, deadline }
+    }
+
+    #[inline(never)]
+    fn take_any(&mut self) -> Result<Option<(Timer<'a>, State)>> {
         while self.left > 0 {
             let Some(turn) = self.turn.or_else(|| self.next_turn()) else { break };
-            let lcore = turn.list.lcore();
+            let lcore = turn.id.lcore();
             let key = match self.step(turn) {
                 Ok(Step::Took(taken)) => {
                     self.left -= 1;
-                    self.polled.fired += 1;
-                    return Ok(Some(taken));
+                    return Ok(Some((taken.timer, taken.state)));
                 }
                 Ok(Step::Moved) if self.moves_left == 0 => break,
                 Ok(Step::Moved) => {
@@ -200,18 +236,20 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
         Ok(None)
     }
 
-    #[inline(never)]
-    fn next_turn(&mut self) -> Option<Turn> {
+    #[inline(always)]
+    fn next_turn(&mut self) -> Option<Turn<'a>> {
         let first = Bits(self.due).min_by_key(|&lcore| self.keys[lcore])?;
         let others = Bits(self.due & !(1 << first)).map(|lcore| self.keys[lcore]);
         let until = others.fold(self.now, u64::min);
-        self.turn = Some(Turn { list: self.slot.list(first), stamp: self.epochs[first], until });
+        let id = self.slot.list(first);
+        let list = self.engine.segment().list(id);
+        self.turn = Some(Turn { id, list, stamp: self.epochs[first], until });
         self.turn
     }
 
     #[inline(always)]
     fn step(&mut self, turn: Turn) -> Result<Step<'a>> {
-        let list = self.engine.lock_list(turn.list, self.patience)?;
+        let list = self.engine.lock_list(turn.id, self.patience)?;
         self.engine.check_slot(self.slot)?;
         let front = match list.skiplist.front()? {
             Some(front) if front.key <= turn.until => front,
@@ -234,12 +272,9 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
             return self.postpone(&list, front, timer, state).map(|()| Step::Moved);
         }
 
-        let taken = Taken { timer, state: state.with_phase(self.phase), deadline };
-        let next_key =
-            if state.has(State::PERIODIC) { Some(self.next_key(&list, taken)?) } else { None };
-        timer.record.stamp.set(self.runner.0);
-        // Commit. A death after it leaves the timer in our name, and the reclaimer puts it back.
-        timer.record.commit(taken.state);
+        let periodic = state.has(State::PERIODIC);
+        let next_key = if periodic { Some(self.next_key(&list, timer, deadline)?) } else { None };
+        let taken = self.commit(timer, state, deadline);
         list.skiplist.pop(front)?;
         if let Some(key) = next_key {
             list.file_at(key, timer)?;
@@ -250,13 +285,13 @@ impl<'e, 'a, H: Host> Poll<'e, 'a, H> {
 
     /// Where a periodic timer waits during its delivery.
     #[inline(always)]
-    fn next_key(&self, list: &ListGuard, taken: Taken) -> Result<u64> {
-        let schedule = self.engine.detail(taken.timer).schedule()?;
-        let (missed, next) = schedule.advance(taken.deadline, self.now);
+    fn next_key(&self, list: &ListGuard, timer: Timer, deadline: u64) -> Result<u64> {
+        let schedule = self.engine.detail(timer).schedule()?;
+        let (missed, next) = schedule.advance(deadline, self.now);
         list.list.intent.missed.add(missed);
         // A subscriber does its own catching up, so the service core need not look back.
         let posted = self.phase == Phase::Posting;
-        Ok(if posted { schedule.tick_after(taken.deadline, self.now) } else { next })
+        Ok(if posted { schedule.tick_after(deadline, self.now) } else { next })
     }
 
     /// Files a front entry that cannot be taken now under a later key.

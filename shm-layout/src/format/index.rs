@@ -72,7 +72,8 @@ pub struct Head {
     pub last_start: U64,
     /// The positions in the first block for which `order` holds.
     pub sorted: U64,
-    reserved: U32,
+    /// The fewest entries that may have this many blocks.
+    pub least_len: U32,
     /// What its blocks and nodes have as their owner.
     pub tag: U32,
     /// Positions in the first block, by ascending key.

@@ -66,6 +66,13 @@ impl Record {
             self.commit(new);
             return true;
         }
+        self.replace(old, new)
+    }
+
+    /// Commits a change from a state that no lock guards, unless the state is no longer `old`.
+    #[inline(always)]
+    #[must_use]
+    pub fn replace(&self, old: State, new: State) -> bool {
         self.state.cas(old.0, new.0)
     }
 
@@ -199,6 +206,11 @@ impl State {
     #[inline(always)]
     pub fn is_pending_on(self, list: ListId) -> bool {
         self.0 & (Self::PHASE | Self::LIST) == Phase::Pending as u64 | (list.index() as u64) << 16
+    }
+
+    #[inline(always)]
+    pub fn is_one_shot_on(self, list: ListId) -> bool {
+        self.is_pending_on(list) && !self.has(Self::PERIODIC)
     }
 
     /// Whether the two differ in nothing but their generations.

@@ -206,7 +206,7 @@ shared! {
     Block: 16 { occupied parent owner }
     Array<Entry, BLOCK_ENTRIES>: 768 {}
     Node: 256 { keys children len parent owner }
-    Head: 128 { len blocks root height first last staging cursor first_end last_start sorted tag order }
+    Head: 128 { len blocks root height first last staging cursor first_end last_start sorted least_len tag order }
     Intent: 64 { timer state deadline arg period policy armed cancelled missed }
     Beacon: 64 { alarm epoch }
     List: 512 { lock beacon intent head lateness }

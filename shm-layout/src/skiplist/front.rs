@@ -48,7 +48,28 @@ impl Skiplist<'_> {
         let occupied = block.occupied.get() & !(1 << position);
         block.occupied.set(occupied);
         self.head.len.sub(1);
+        self.head.cursor.add((self.head.sorted.get() >> position) as u32 & 1);
         if occupied == 0 || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
+    }
+
+    /// Offers the front entry's key and timer to `take`, and removes the entry if that accepts.
+    /// Nothing is offered unless the entry is found and removed with no sorting or reshaping.
+    #[inline(always)]
+    pub fn pop_plainly<T>(self, take: impl FnOnce(u64, u32) -> Option<T>) -> Option<T> {
+        let (id, cursor, len) = (self.head.first.get(), self.head.cursor.get(), self.len());
+        let (block, entries) = (self.segment.blocks.get(id as usize)?, self.entries(id).ok()?);
+        let position = usize::from(self.head.order.get(cursor as usize)?.get()) % BLOCK_ENTRIES;
+        let occupied = block.occupied.get();
+        let rest = occupied & !(1 << position);
+        let has_latecomers = occupied & !self.head.sorted.get() != 0;
+        if has_latecomers || rest == occupied || rest == 0 || len <= self.head.least_len.get() {
+            return None;
+        }
+        let taken = take(entries[position].key(), entries[position].timer.get())?;
+        block.occupied.set(rest);
+        self.head.len.set(len - 1);
+        self.head.cursor.set(cursor + 1);
+        Some(taken)
     }
 
     #[inline(never)]
@@ -73,8 +94,8 @@ impl Skiplist<'_> {
         const LOOKAHEAD: usize = 6;
         let (cursor, entries) =
             (self.head.cursor.get() as usize, self.entries(self.head.first.get()));
-        let from = if cursor == 0 { 1 } else { cursor + LOOKAHEAD };
-        (from..cursor + LOOKAHEAD + 1).filter_map(move |rank| {
+        let from = if cursor <= 1 { cursor } else { cursor + LOOKAHEAD - 1 };
+        (from..cursor + LOOKAHEAD).filter_map(move |rank| {
             let position = usize::from(self.head.order.get(rank)?.get());
             Some(entries.ok()?.get(position)?.timer.get())
         })

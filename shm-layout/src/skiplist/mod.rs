@@ -29,7 +29,7 @@ mod verify;
 pub use front::Front;
 pub use verify::Flaw;
 
-use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, ListId, MIN_ENTRIES, Record, Segment};
+use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, List, ListId, MIN_ENTRIES, Record, Segment};
 use crate::sync::count_ones;
 use crate::{Damage, Result};
 
@@ -43,7 +43,12 @@ pub struct Skiplist<'a> {
 impl<'a> Skiplist<'a> {
     #[inline(always)]
     pub fn new(segment: &'a Segment<'a>, list: ListId) -> Self {
-        Self { segment, head: &segment.list(list).head }
+        Self::of(segment, segment.list(list))
+    }
+
+    #[inline(always)]
+    pub fn of(segment: &'a Segment<'a>, list: &'a List) -> Self {
+        Self { segment, head: &list.head }
     }
 
     #[inline(always)]
@@ -96,8 +101,12 @@ impl<'a> Skiplist<'a> {
 
     #[inline(always)]
     fn has_too_many_blocks(self) -> bool {
-        let beyond_one = self.head.blocks.get().wrapping_sub(1) as usize;
-        beyond_one * MIN_ENTRIES > self.len() as usize
+        self.len() < self.head.least_len.get()
+    }
+
+    fn set_blocks(self, blocks: u32) {
+        self.head.blocks.set(blocks);
+        self.head.least_len.set(least_len(blocks));
     }
 
     /// Puts an entry into block `id`, whose range has `key`, splitting it if it is full.
@@ -138,4 +147,8 @@ impl<'a> Skiplist<'a> {
     fn record(self, timer: u32) -> Result<&'a Record> {
         Ok(self.segment.records.get(timer as usize).ok_or(Damage::Block)?)
     }
+}
+
+fn least_len(blocks: u32) -> u32 {
+    blocks.saturating_sub(1).saturating_mul(MIN_ENTRIES as u32)
 }

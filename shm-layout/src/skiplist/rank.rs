@@ -5,12 +5,31 @@
 //! block's range for it; the few that this leaves out of order are put right afterwards.
 
 use crate::format::{BLOCK_ENTRIES, Entry};
-use crate::sync::Bits;
+use crate::sync::{Bits, count_ones};
 
 type Lanes<T> = [T; BLOCK_ENTRIES];
 
 const POSITION_BITS: u32 = BLOCK_ENTRIES.ilog2();
 const KEY_BITS: u32 = i32::BITS - 1 - POSITION_BITS;
+
+/// A key, and about half of the `occupied` positions: none of them has a smaller key, and none
+/// of the others a greater.
+///
+/// The keys of one block are usually spread evenly, and then their mean does without a sort.
+pub fn halve(entries: &Lanes<Entry>, occupied: u64) -> (u64, u64) {
+    const SAMPLES: usize = BLOCK_ENTRIES / 2;
+    if occupied == !0 {
+        let samples = entries.iter().step_by(BLOCK_ENTRIES / SAMPLES);
+        let mean = (samples.map(|e| u128::from(e.key())).sum::<u128>() / SAMPLES as u128) as u64;
+        let upper = entries.iter().rev().fold(0, |bits, e| 2 * bits + u64::from(e.key() >= mean));
+        if count_ones(upper).abs_diff(BLOCK_ENTRIES / 2) <= BLOCK_ENTRIES / 8 {
+            return (mean, upper);
+        }
+    }
+    let (order, len) = (ascending(entries, occupied), count_ones(occupied));
+    let upper = order[len / 2..len].iter().fold(0, |bits, position| bits | 1 << position);
+    (entries[usize::from(order[len / 2]) % BLOCK_ENTRIES].key(), upper)
+}
 
 /// The `occupied` positions by ascending key. What follows them means nothing.
 #[allow(unsafe_code)]

@@ -15,7 +15,7 @@ impl Skiplist<'_> {
         self.head.len.set(0);
         self.head.staging.set(0);
         self.head.sorted.set(0);
-        self.head.blocks.set(1);
+        self.set_blocks(1);
         self.find_ends()
     }
 
@@ -23,7 +23,7 @@ impl Skiplist<'_> {
     #[cold]
     pub fn clear(self, list: ListId) {
         self.head.tag.set(list.tag());
-        self.head.blocks.set(0);
+        self.set_blocks(0);
         self.head.len.set(0);
         for (id, block) in (0..).zip(self.segment.blocks) {
             if block.owner.get() == self.tag() {
@@ -73,10 +73,7 @@ impl Skiplist<'_> {
     /// Moves the upper half of block `id` to a new block. Returns that block's start and id.
     fn split(self, id: u32) -> Result<(u64, u32)> {
         let (occupied, entries) = (self.block(id)?.occupied.get(), self.entries(id)?);
-        let len = occupied.count_ones() as usize;
-        let order = rank::ascending(entries, occupied);
-        let start = entries[usize::from(order[len / 2])].key();
-        let upper_half = order[len / 2..len].iter().fold(0, |bits, position| bits | 1 << position);
+        let (start, upper_half) = rank::halve(entries, occupied);
         self.prefetch_records(entries, upper_half);
         let upper = self.add_after(id, start)?;
         self.transfer(id, upper_half, upper)?;
@@ -86,7 +83,7 @@ impl Skiplist<'_> {
     fn add_after(self, id: u32, start: u64) -> Result<u32> {
         let new = self.new_block()?;
         self.link_block(id, start, new)?;
-        self.head.blocks.add(1);
+        self.set_blocks(self.head.blocks.get().wrapping_add(1));
         self.find_ends()?;
         Ok(new)
     }
@@ -119,7 +116,7 @@ impl Skiplist<'_> {
         }
         let first_end = self.head.first_end.get();
         self.unlink_block(id)?;
-        self.head.blocks.sub(1);
+        self.set_blocks(self.head.blocks.get().wrapping_sub(1));
         self.find_ends()?;
         self.free_block(id)?;
         // The first block must have the earliest key, and its range may now cover staged ones.

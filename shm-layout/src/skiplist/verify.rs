@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::Skiplist;
+use super::{Skiplist, least_len};
 use crate::format::{BLOCK_ENTRIES, FANOUT, ListId, MIN_CHILDREN, MIN_ENTRIES, NEVER};
 use crate::sync::Bits;
 use crate::{Fault, Result};
@@ -40,7 +40,8 @@ impl Skiplist<'_> {
         let (first, last) = (blocks[0], blocks[blocks.len() - 1]);
         let ends = (head.first.get(), head.first_end.get(), head.last.get(), head.last_start.get());
         require(ends == (first.id, first.end, last.id, last.start), "its ends are noted wrongly")?;
-        require(head.blocks.get() as usize == blocks.len(), "its count of blocks is wrong")?;
+        let (counts, count) = ((head.blocks.get(), head.least_len.get()), blocks.len() as u32);
+        require(counts == (count, least_len(count)), "its count of blocks is wrong")?;
         require(!self.has_too_many_blocks(), "it has too many blocks for its timers")?;
 
         let mut total = 0;
