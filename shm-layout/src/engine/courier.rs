@@ -8,7 +8,6 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use super::gauge::{Gauge, Meters};
 use super::locking::Patience;
-use super::poll::Poll;
 use super::{Engine, Limits, Polled, Timer};
 use crate::format::{CallbackId, Phase, SlotId, State};
 use crate::{Fault, Host, Result};
@@ -25,10 +24,8 @@ impl<'e, 'a, H: Host> Courier<'e, 'a, H> {
 
     /// Polls a served slot, and posts what is due.
     pub fn poll(&mut self, slot: SlotId, lcores: u128, limits: Limits) -> Result<Polled> {
-        let mut poll = Poll::new(self.engine, slot, limits, Phase::Posting);
-        poll.begin(lcores)?;
         let mut gauge = Gauge::new(self.engine.segment(), Meters::List);
-        while let Some(taken) = poll.next()? {
+        self.engine.take_due(slot, lcores, limits, Phase::Posting, |taken| {
             gauge.note(taken.state, limits.now - taken.deadline);
             let (timer, state) = (taken.timer, taken.state);
             let blocked = self.held_up.contains_key(&state.callback());
@@ -36,8 +33,8 @@ impl<'e, 'a, H: Host> Courier<'e, 'a, H> {
                 self.engine.segment.slot(slot).retries.fetch_add(1);
                 self.hold(timer, state);
             }
-        }
-        Ok(poll.polled())
+            Ok(())
+        })
     }
 
     fn hold(&mut self, timer: Timer<'a>, state: State) {

@@ -1,7 +1,7 @@
 //! An expiry in the hands of the application, from a poll or from a queue.
 
 use super::locking::Patience;
-use super::poll::Taken;
+use super::take::Taken;
 use super::{Engine, Timer};
 use crate::format::{CallbackId, ListId, Phase, Runner, State, TimerId};
 use crate::{Host, Result};

@@ -1,7 +1,8 @@
 //! One process's operations on a segment.
 //!
-//! A timer's way runs through `pool.rs`, `arm.rs`, `poll.rs`, in a served slot `queue.rs`, and
-//! `delivery.rs`; `cancel.rs` ends it early. `locking.rs` and `reclaim.rs` deal with the dead.
+//! A timer's way runs through `pool.rs`, `arm.rs`, `poll.rs` and `take.rs`, in a served slot
+//! `courier.rs` and `queue.rs`, and `delivery.rs`; `cancel.rs` ends it early. `locking.rs` and
+//! `reclaim.rs` deal with the dead.
 //!
 //! No thread waits for a lock while it holds a list's or a queue's. It tries the second lock,
 //! and on failure lets go of the first, so a paused process delays only what it has locked.
@@ -22,6 +23,7 @@ mod queue;
 mod reclaim;
 mod registry;
 mod sleep;
+mod take;
 
 pub use arm::Arming;
 pub use cancel::Found;

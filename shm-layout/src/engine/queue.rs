@@ -3,7 +3,7 @@
 use super::delivery::Delivery;
 use super::gauge::{Gauge, Meters};
 use super::locking::{Patience, QueueGuard};
-use super::poll::Taken;
+use super::take::Taken;
 use super::{Engine, Timer};
 use crate::format::{CallbackId, Detail, Holder, LATEST_NOW, Phase, State, Waiters};
 use crate::sync::U32;

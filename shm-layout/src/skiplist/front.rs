@@ -4,7 +4,7 @@
 //! the block later is compared with the head of that order, until too many have.
 
 use super::{Skiplist, rank};
-use crate::format::{BLOCK_ENTRIES, Entry};
+use crate::format::{BLOCK_ENTRIES, Block, Entry, Head};
 use crate::sync::{Bits, count_ones};
 use crate::{Damage, Result};
 
@@ -19,7 +19,41 @@ pub struct Front {
     pub entry: u32,
 }
 
-impl Skiplist<'_> {
+/// A shortcut to the front entry, for as long as one block stays first.
+#[derive(Clone, Copy)]
+pub struct Drain<'a> {
+    head: &'a Head,
+    id: u32,
+    block: &'a Block,
+    entries: &'a [Entry; BLOCK_ENTRIES],
+}
+
+impl Drain<'_> {
+    /// Offers the front entry's key and timer to `take`, and removes the entry if that accepts.
+    /// Nothing is offered that it would take sorting to find, or reshaping to remove.
+    #[inline(always)]
+    pub fn pop<T>(self, take: impl FnOnce(u64, u32) -> Option<T>) -> Option<T> {
+        let Self { head, id, block, entries } = self;
+        let cursor = head.cursor.get();
+        let position = usize::from(head.order.get(cursor as usize)?.get()) % BLOCK_ENTRIES;
+        let occupied = block.occupied.get();
+        let rest = occupied ^ 1 << position;
+        if head.first.get() != id || occupied & !head.sorted.get() != 0 {
+            return None;
+        }
+        let len = head.len.get();
+        if rest > occupied || rest == 0 || len <= head.least_len.get() {
+            return None;
+        }
+        let taken = take(entries[position].key(), entries[position].timer.get())?;
+        block.occupied.set(rest);
+        head.len.set(len - 1);
+        head.cursor.set(cursor + 1);
+        Some(taken)
+    }
+}
+
+impl<'a> Skiplist<'a> {
     #[inline(always)]
     pub fn front(self) -> Result<Option<Front>> {
         if self.len() == 0 {
@@ -52,24 +86,16 @@ impl Skiplist<'_> {
         if occupied == 0 || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
     }
 
-    /// Offers the front entry's key and timer to `take`, and removes the entry if that accepts.
-    /// Nothing is offered unless the entry is found and removed with no sorting or reshaping.
+    /// The first block as it is now, to be drained over several holdings of the lock.
     #[inline(always)]
-    pub fn pop_plainly<T>(self, take: impl FnOnce(u64, u32) -> Option<T>) -> Option<T> {
-        let (id, cursor, len) = (self.head.first.get(), self.head.cursor.get(), self.len());
-        let (block, entries) = (self.segment.blocks.get(id as usize)?, self.entries(id).ok()?);
-        let position = usize::from(self.head.order.get(cursor as usize)?.get()) % BLOCK_ENTRIES;
-        let occupied = block.occupied.get();
-        let rest = occupied & !(1 << position);
-        let has_latecomers = occupied & !self.head.sorted.get() != 0;
-        if has_latecomers || rest == occupied || rest == 0 || len <= self.head.least_len.get() {
-            return None;
-        }
-        let taken = take(entries[position].key(), entries[position].timer.get())?;
-        block.occupied.set(rest);
-        self.head.len.set(len - 1);
-        self.head.cursor.set(cursor + 1);
-        Some(taken)
+    pub fn drain(self) -> Option<Drain<'a>> {
+        let id = self.head.first.get();
+        Some(Drain {
+            head: self.head,
+            id,
+            block: self.block(id).ok()?,
+            entries: self.entries(id).ok()?,
+        })
     }
 
     #[inline(never)]

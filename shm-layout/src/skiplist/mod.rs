@@ -29,7 +29,7 @@ mod verify;
 pub use front::Front;
 pub use verify::Flaw;
 
-use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, List, ListId, MIN_ENTRIES, Record, Segment};
+use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, ListId, MIN_ENTRIES, Record, Segment};
 use crate::sync::count_ones;
 use crate::{Damage, Result};
 
@@ -43,12 +43,7 @@ pub struct Skiplist<'a> {
 impl<'a> Skiplist<'a> {
     #[inline(always)]
     pub fn new(segment: &'a Segment<'a>, list: ListId) -> Self {
-        Self::of(segment, segment.list(list))
-    }
-
-    #[inline(always)]
-    pub fn of(segment: &'a Segment<'a>, list: &'a List) -> Self {
-        Self { segment, head: &list.head }
+        Self { segment, head: &segment.list(list).head }
     }
 
     #[inline(always)]

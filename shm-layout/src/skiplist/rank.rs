@@ -1,16 +1,13 @@
 //! Sorting one block, by counting for each key how many are smaller.
 //!
-//! That is 4,096 comparisons, but of 32-bit numbers, eight at a time and with no branch, which
-//! beats a comparison sort several times over. Keys are cut to their leading 25 bits within the
-//! block's range for it; the few that this leaves out of order are put right afterwards.
+//! That is 4,096 comparisons, but of 16-bit numbers, sixteen at a time and with no branch, which
+//! beats a comparison sort several times over. Keys are cut to their leading 16 bits within the
+//! block's range for it. If that makes any of them equal, those are put right afterwards.
 
 use crate::format::{BLOCK_ENTRIES, Entry};
 use crate::sync::{Bits, count_ones};
 
 type Lanes<T> = [T; BLOCK_ENTRIES];
-
-const POSITION_BITS: u32 = BLOCK_ENTRIES.ilog2();
-const KEY_BITS: u32 = i32::BITS - 1 - POSITION_BITS;
 
 /// A key, and about half of the `occupied` positions: none of them has a smaller key, and none
 /// of the others a greater.
@@ -35,12 +32,12 @@ pub fn halve(entries: &Lanes<Entry>, occupied: u64) -> (u64, u64) {
 #[allow(unsafe_code)]
 pub fn ascending(entries: &Lanes<Entry>, occupied: u64) -> Lanes<u8> {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
-        #[target_feature(enable = "avx2")]
+    if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") {
+        #[target_feature(enable = "avx2,bmi1")]
         fn with_avx2(entries: &Lanes<Entry>, occupied: u64) -> Lanes<u8> {
             sort(entries, occupied)
         }
-        // SAFETY: the processor has AVX2.
+        // SAFETY: the processor has both.
         return unsafe { with_avx2(entries, occupied) };
     }
     sort(entries, occupied)
@@ -48,43 +45,60 @@ pub fn ascending(entries: &Lanes<Entry>, occupied: u64) -> Lanes<u8> {
 
 #[inline(always)]
 fn sort(entries: &Lanes<Entry>, occupied: u64) -> Lanes<u8> {
-    let (mut keys, mut positions) = ([0; BLOCK_ENTRIES], [0; BLOCK_ENTRIES]);
-    let (mut min, mut max, mut len, mut in_order) = (u64::MAX, 0, 0, true);
+    // The lanes past `len` repeat the first key, and so can be treated like the others.
+    let first = entries[occupied.trailing_zeros() as usize % BLOCK_ENTRIES].key();
+    let (mut keys, mut positions, mut len) = ([first; BLOCK_ENTRIES], [0; BLOCK_ENTRIES], 0);
     for position in Bits(occupied) {
-        let key = entries[position].key();
-        (keys[len % BLOCK_ENTRIES], positions[len % BLOCK_ENTRIES]) = (key, position as u8);
-        (in_order, min, max, len) = (in_order & (key >= max), min.min(key), max.max(key), len + 1);
+        let i = len % BLOCK_ENTRIES;
+        (keys[i], positions[i], len) = (entries[position].key(), position as u8, len + 1);
     }
-    if in_order {
+    if keys[..len].is_sorted() {
         return positions;
     }
 
-    let cut = (u64::BITS - (max - min).leading_zeros()).saturating_sub(KEY_BITS);
-    let mut short = [0; BLOCK_ENTRIES];
-    for i in 0..BLOCK_ENTRIES {
-        short[i] = ((keys[i].wrapping_sub(min) >> cut) as i32) << POSITION_BITS | i as i32;
-    }
-    let mut ranks = [0_i32; BLOCK_ENTRIES];
+    let short = shorten(&keys);
+    let mut ranks = [0_i16; BLOCK_ENTRIES];
     for &other in &short[..len] {
-        ranks.iter_mut().zip(&short).for_each(|(rank, &key)| *rank += i32::from(other < key));
+        ranks.iter_mut().zip(&short).for_each(|(rank, &key)| *rank += i16::from(other < key));
     }
-    let (mut order, mut sorted) = ([0; BLOCK_ENTRIES], [0; BLOCK_ENTRIES]);
-    for i in 0..len {
-        let rank = ranks[i] as usize % BLOCK_ENTRIES;
-        (order[rank], sorted[rank]) = (positions[i], keys[i]);
+    // Equal numbers share the lowest of their ranks, so ties show in the sum.
+    let sum = ranks.iter().sum::<i16>() as usize - (BLOCK_ENTRIES - len) * ranks[0] as usize;
+    if sum != len * (len - 1) / 2 {
+        return untie(&keys[..len], &ranks, &positions);
     }
-    if cut > 0 && !sorted[..len].is_sorted() {
-        sort_exactly(&sorted[..len], &mut order);
+    // Backwards, so that the first key's lane is written after those that repeat it.
+    let mut order = [0; BLOCK_ENTRIES];
+    for i in (0..BLOCK_ENTRIES).rev() {
+        order[ranks[i] as usize % BLOCK_ENTRIES] = positions[i];
     }
     order
 }
 
-#[cold]
-fn sort_exactly(keys: &[u64], positions: &mut Lanes<u8>) {
-    let mut pairs = [(0, 0); BLOCK_ENTRIES];
-    pairs.iter_mut().zip(keys.iter().zip(*positions)).for_each(|(pair, (&k, p))| *pair = (k, p));
-    pairs[..keys.len()].sort_unstable();
-    *positions = pairs.map(|(_, position)| position);
+/// Numbers that sort as the keys do, but for new ties.
+#[inline(always)]
+fn shorten(keys: &Lanes<u64>) -> Lanes<i16> {
+    let min = keys.iter().fold(u64::MAX, |min, &key| min.min(key));
+    let spread = keys.iter().fold(0, |bits, key| bits | (key - min));
+    let cut = (u64::BITS - spread.leading_zeros()).saturating_sub(i16::BITS);
+    std::array::from_fn(|i| ((keys[i] - min) >> cut) as i16 ^ i16::MIN)
+}
+
+/// Orders by rank, and then by key with an insertion sort, which has only ties to pass.
+#[inline(never)]
+fn untie(keys: &[u64], ranks: &Lanes<i16>, positions: &Lanes<u8>) -> Lanes<u8> {
+    let (mut order, mut sorted) = ([0; BLOCK_ENTRIES], [0; BLOCK_ENTRIES]);
+    let mut tied = [0_u8; BLOCK_ENTRIES];
+    for ((&key, &rank), &position) in keys.iter().zip(ranks).zip(positions) {
+        let rank = rank as usize;
+        let mut place = rank + usize::from(tied[rank]);
+        tied[rank] += 1;
+        while place > rank && sorted[place - 1] > key {
+            (sorted[place], order[place]) = (sorted[place - 1], order[place - 1]);
+            place -= 1;
+        }
+        (sorted[place], order[place]) = (key, position);
+    }
+    order
 }
 
 #[cfg(all(test, not(loom)))]
