@@ -185,7 +185,6 @@ impl Client {
     /// [`Client::stop`], refused if the timer is armed in another slot than `slot`.
     #[inline(always)]
     pub fn alt_stop(&self, slot: SlotId, timer: TimerId) -> Result<StopOutcome> {
-        self.explain(self.engine()?.check_slot(slot.0))?;
         self.stop_within(Some(slot), timer)
     }
 
@@ -196,7 +195,6 @@ impl Client {
 
     /// [`Client::alt_stop`], waiting for a delivery under way as [`Client::alt_reset_sync`] does.
     pub fn alt_stop_sync(&self, slot: SlotId, timer: TimerId) -> Result<StopOutcome> {
-        self.explain(self.engine()?.check_slot(slot.0))?;
         self.stop_sync_within(Some(slot), timer)
     }
 

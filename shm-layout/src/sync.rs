@@ -148,18 +148,34 @@ fn prefetch_to<const LOCALITY: i32, T>(item: &T) {
 }
 
 /// `u64::count_ones`, which takes a dozen instructions where `popcnt` cannot be assumed.
+#[cfg(all(target_arch = "x86_64", not(target_feature = "popcnt")))]
 #[inline(always)]
 #[allow(unsafe_code)]
 pub fn count_ones(bits: u64) -> usize {
-    #[cfg(all(target_arch = "x86_64", not(target_feature = "popcnt")))]
-    if is_x86_feature_detected!("popcnt") {
-        let mut count = bits as usize;
-        // SAFETY: the processor has the instruction, which changes only this register and flags.
-        unsafe {
-            std::arch::asm!("popcnt {0}, {0}", inout(reg) count, options(pure, nomem, nostack))
-        };
-        return count;
+    // Cheaper to test than the standard library's cache of features.
+    static HAS_POPCNT: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
+
+    #[cold]
+    #[inline(never)]
+    fn detect_and_count(bits: u64) -> usize {
+        if is_x86_feature_detected!("popcnt") {
+            HAS_POPCNT.store(true, Relaxed);
+        }
+        bits.count_ones() as usize
     }
+
+    if !HAS_POPCNT.load(Relaxed) {
+        return detect_and_count(bits);
+    }
+    let mut count = bits as usize;
+    // SAFETY: the processor has the instruction, which changes only this register and flags.
+    unsafe { std::arch::asm!("popcnt {0}, {0}", inout(reg) count, options(pure, nomem, nostack)) };
+    count
+}
+
+#[cfg(not(all(target_arch = "x86_64", not(target_feature = "popcnt"))))]
+#[inline(always)]
+pub fn count_ones(bits: u64) -> usize {
     bits.count_ones() as usize
 }
 

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
-use super::locking::{ListGuard, Patience, QueueGuard};
+use super::locking::{Custody, ListGuard, Patience, QueueGuard};
 use super::{Engine, Timer};
 use crate::format::{Holder, LATEST, ListId, Phase, Record, SlotId, State, TimerId};
 use crate::sync::Bits;
@@ -26,52 +26,80 @@ pub(super) enum Fate {
     Free,
 }
 
+thread_local! {
+    /// The low half of the state of the pending timer that this thread ended last.
+    static EXPECTED: Cell<u32> = const { Cell::new(Phase::Pending as u32) };
+}
+
+#[inline]
+fn expect(state: State) {
+    if state.is(Phase::Pending) {
+        EXPECTED.set(state.0 as u32);
+    }
+}
+
 impl<H: Host> Engine<'_, H> {
     /// Ends a timer's arming, which must be in slot `within` if one is given.
     #[inline(always)]
     pub fn cancel(&self, id: TimerId, within: Option<SlotId>) -> Result<Found> {
-        let timer = self.timer(id)?;
-        if let Some((list, state)) = self.lock_pending(timer, within)? {
-            // Once the record is idle it is anybody's, so its entry is read first.
-            let entry = timer.record.entry.get();
-            self.tally(state).cancelled.fetch_add(1);
-            // Commit. A death after it leaves an entry that the rebuild drops.
-            timer.record.commit(State::idle(timer.generation()));
-            list.list.intent.cancelled.add(1);
-            list.skiplist.remove(entry)?;
-            return Ok(Found::Cancelled);
+        if let Ok(timer) = self.timer(id)
+            && let Some((list, state)) = self.lock_as_expected(timer, within)
+        {
+            return self.cancel_pending(&list, timer, state);
         }
-        self.end(timer, Fate::Idle, within, Patience::Full)
+        self.cancel_unexpected(id, within)
     }
 
-    /// Locks the list of a timer that is pending, and returns its state.
-    ///
-    /// Reading the record usually misses the cache. So that the processor can go on meanwhile, and
-    /// into the caller's next operation, the state is guessed from this thread's last timer and
-    /// only compared with what is read.
+    #[inline(never)]
+    fn cancel_unexpected(&self, id: TimerId, within: Option<SlotId>) -> Result<Found> {
+        within.map_or(Ok(()), |slot| self.check_slot(slot))?;
+        let timer = self.timer(id)?;
+        let state = timer.state()?;
+        if state.is(Phase::Idle) {
+            return Ok(Found::NotPending);
+        }
+        expect(state);
+        match self.lock_as_expected(timer, within) {
+            Some((list, state)) => self.cancel_pending(&list, timer, state),
+            None => self.end(timer, Fate::Idle, within, Patience::Full),
+        }
+    }
+
     #[inline(always)]
-    fn lock_pending(
+    fn cancel_pending(&self, list: &ListGuard, timer: Timer, state: State) -> Result<Found> {
+        // Once the record is idle it is anybody's, so its entry is read first.
+        let entry = timer.record.entry.get();
+        self.tally(state).cancelled.fetch_add(1);
+        // Commit. A death after it leaves an entry that the rebuild drops.
+        timer.record.commit(State::idle(timer.generation()));
+        list.list.intent.cancelled.add(1);
+        list.skiplist.remove(entry).map(|()| Found::Cancelled)
+    }
+
+    /// Locks the list of a timer that is pending just as this thread's last was, if nobody else
+    /// wants it, and returns the timer's state.
+    ///
+    /// Reading the record usually misses the cache. Since what is read is only compared, the
+    /// processor can go on meanwhile, and into the caller's next operation.
+    #[inline(always)]
+    fn lock_as_expected(
         &self,
         timer: Timer,
         within: Option<SlotId>,
-    ) -> Result<Option<(ListGuard<'_>, State)>> {
-        thread_local!(static LAST: Cell<u32> = const { Cell::new(Phase::Pending as u32) });
-        let guess = || State(u64::from(timer.generation()) << 32 | u64::from(LAST.get()));
-        let found = timer.record.state();
-        if found != guess() {
-            if !found.is_pending_as(timer.generation()) {
-                return Ok(None);
-            }
-            LAST.set(found.0 as u32);
+    ) -> Option<(ListGuard<'_>, State)> {
+        let expected = || State(u64::from(timer.generation()) << 32 | u64::from(EXPECTED.get()));
+        if timer.record.state() != expected() {
+            return None;
         }
-        // Keeps the optimiser from seeing that this is `found`.
+        // Keeps the optimiser from using what it has read instead.
         compiler_fence(SeqCst);
-        let state = guess();
-        if within.is_some_and(|slot| slot.index() != state.list().slot()) {
-            return Ok(None);
+        let state = expected();
+        let open = |slot: SlotId| self.segment.slot(slot).tenancy.is_open_as(slot.0);
+        if within.is_some_and(|slot| slot.index() != state.list().slot() || !open(slot)) {
+            return None;
         }
-        let list = self.lock_list(state.list(), Patience::Full)?;
-        Ok((timer.record.state() == state).then_some((list, state)))
+        let list = self.try_lock_list(state.list())?;
+        (timer.record.state() == state).then_some((list, state))
     }
 
     /// Cancels a timer and makes its id stale.
@@ -84,17 +112,24 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     pub fn withdraw(&self, id: TimerId) -> Result<()> {
         let timer = self.timer(id)?;
-        loop {
-            if let Some((list, state)) = self.lock_pending(timer, None)? {
-                return self.end_held(timer, state, Fate::Free, Some(&list), None).map(drop);
+        match self.lock_as_expected(timer, None) {
+            Some((list, state)) => {
+                self.end_held(timer, state, Fate::Free, Some(&list), None).map(drop)
             }
-            let state = timer.state()?;
-            if state.is(Phase::Pending) {
-                continue;
-            } else if state.is(Phase::Running) && !self.runs_here(timer, state) {
+            None => self.withdraw_unexpected(timer),
+        }
+    }
+
+    #[inline(never)]
+    fn withdraw_unexpected(&self, timer: Timer) -> Result<()> {
+        loop {
+            let Custody { list, queue, state } = self.seize(timer, Patience::Full)?;
+            if state.is(Phase::Running) && !self.runs_here(timer, state) {
                 return Err(self.running(timer));
-            } else {
-                return self.free(id).map(drop);
+            }
+            expect(state);
+            if self.end_held(timer, state, Fate::Free, list.as_ref(), queue.as_ref())?.is_some() {
+                return Ok(());
             }
         }
     }

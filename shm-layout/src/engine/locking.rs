@@ -137,6 +137,14 @@ impl<H: Host> Engine<'_, H> {
         Ok(ListGuard { id, list, skiplist: Skiplist::new(&self.segment, id), _held })
     }
 
+    /// Locks a list if nobody holds it, and no poller waits for it.
+    #[inline(always)]
+    pub(super) fn try_lock_list(&self, id: ListId) -> Option<ListGuard<'_>> {
+        let (list, skiplist) = (self.segment.list(id), Skiplist::new(&self.segment, id));
+        let _held = (list.lock.wanted.get() == 0).then(|| self.try_lock(&list.lock))??;
+        Some(ListGuard { id, list, skiplist, _held })
+    }
+
     #[inline]
     pub(super) fn lock_queue(&self, id: CallbackId, patience: Patience) -> Result<QueueGuard<'_>> {
         let queue = &self.segment.callback(id).queue;
