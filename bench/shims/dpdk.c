@@ -7,6 +7,7 @@
 #include <rte_errno.h>
 #include <rte_malloc.h>
 #include <rte_memzone.h>
+#include <rte_prefetch.h>
 #include <rte_timer.h>
 
 #define ZONE "bench_list"
@@ -93,6 +94,13 @@ int bench_dpdk_arm(uint32_t timer, uint64_t cycles)
 int bench_dpdk_cancel(uint32_t timer)
 {
 	return rte_timer_alt_stop(list.data_id, &list.timers[timer]);
+}
+
+void bench_dpdk_prefetch(uint32_t timer)
+{
+	rte_prefetch1(&list.timers[timer].expire);
+	rte_prefetch1(&list.timers[timer].status);
+	rte_prefetch1(&list.timers[timer].arg);
 }
 
 int bench_dpdk_pending(uint32_t timer)

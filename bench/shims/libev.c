@@ -41,6 +41,12 @@ void bench_ev_cancel(uint32_t timer)
 	ev_timer_stop(loop, &timers[timer]);
 }
 
+void bench_ev_prefetch(uint32_t timer)
+{
+	__builtin_prefetch(&timers[timer], 0, 2);
+	__builtin_prefetch((const char *)&timers[timer + 1] - 1, 0, 2);
+}
+
 bool bench_ev_pending(uint32_t timer)
 {
 	return ev_is_active(&timers[timer]);

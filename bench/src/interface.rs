@@ -37,6 +37,9 @@ pub trait Timers: Sized {
     /// Stops `timer`, if it is pending.
     fn cancel(&mut self, timer: u32);
 
+    /// Starts fetching as much as its API lets a program reach of the timers about to be used.
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone);
+
     /// Reads the clock and appends every due timer to `fired`, without blocking.
     fn poll(&mut self, fired: &mut Vec<u32>);
 

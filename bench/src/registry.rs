@@ -12,6 +12,7 @@ use crate::peers::timerfd::TimerFd;
 use crate::workloads::{MILLION, cross_process, scale, single, sleeping, whole_life};
 
 pub const OURS: &str = "shmtimer";
+pub const TABLE: &str = "shmtimer-table";
 pub const DPDK: &str = "dpdk";
 pub const DROP_IN: &str = "dpdk-dropin";
 pub const FLOOR: &str = "floor";
@@ -22,16 +23,16 @@ pub fn implementations() -> Vec<Implementation> {
         Implementation::new(OURS, "a blocked skiplist under a spinlock, with crash repair")
             .across_processes()
             .on(single::cases::<Shmtimer>())
-            .on(whole_life::fixed_timeout_cases::<Shmtimer<true>>())
-            .on(whole_life::hold_cases::<Shmtimer>())
+            .on(whole_life::cases::<Shmtimer>())
             .on(scale::cases::<Shmtimer>())
             .on(cross_process::cases::<Shmtimer>())
             .on(sleeping::cases::<Served>())
             .on(repair_case()),
-        Implementation::new("shmtimer-table", "the same, fetching each timer's id from a table")
+        Implementation::new(TABLE, "the same, fetching each timer's id from a table")
             .across_processes()
             .on(single::cases::<Shmtimer<true>>()
                 .into_iter()
+                .chain(whole_life::fixed_timeout_cases::<Shmtimer<true>>())
                 .filter(|case| case.timers == MILLION)),
         Implementation::new(DPDK, "librte_timer: a skiplist under a spinlock")
             .across_processes()

@@ -442,6 +442,18 @@ int shmtimer_callback_name(struct shmtimer_client_t *client,
 // Gives -ENOSPC if the segment is full.
 int shmtimer_timer(struct shmtimer_client_t *client, shmtimer_timer_id_t *timer);
 
+// Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. Each is freed
+// by itself. Gives -ENOSPC if the segment has no such row of free timers.
+int shmtimer_timer_array(struct shmtimer_client_t *client,
+                         size_t count,
+                         shmtimer_timer_id_t *first);
+
+// Starts fetching `count` timers into the cache. Call it before resetting or stopping a burst of
+// them, and their cache misses overlap. Any id is harmless.
+int shmtimer_prefetch(struct shmtimer_client_t *client,
+                      const shmtimer_timer_id_t *timers,
+                      size_t count);
+
 // Allocates a detached timer, which outlives this process until somebody frees it.
 int shmtimer_detached_timer(struct shmtimer_client_t *client, shmtimer_timer_id_t *timer);
 

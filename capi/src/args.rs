@@ -1,6 +1,6 @@
 //! Reading C's arguments and writing its results.
 
-use std::ffi::{CStr, OsStr, c_char};
+use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -110,6 +110,22 @@ pub(crate) fn required<T>(pointer: Option<T>, name: &str) -> Result<T> {
 #[inline(always)]
 pub(crate) fn check_flags(flags: u64, known: u64) -> Result<()> {
     if flags & !known == 0 { Ok(()) } else { Err(Failure::unknown("flags", flags)) }
+}
+
+/// # Safety
+///
+/// The pointer contract, with `count` items at `timers`, for all of `'a`.
+#[inline(always)]
+pub(crate) unsafe fn burst<'a, T>(timers: *const T, count: usize) -> Result<&'a [T]> {
+    if timers.is_null() {
+        return Err(Failure::null("timers"));
+    }
+    if c_int::try_from(count).is_err() {
+        let why = format_args!("a burst has at most INT_MAX timers, not {count}; split it");
+        return Err(Failure::new(EINVAL, why));
+    }
+    // SAFETY: as for this function.
+    Ok(unsafe { slice::from_raw_parts(timers, count) })
 }
 
 /// A duration for which zero means the default.

@@ -77,7 +77,7 @@ impl From<Error> for Failure {
             Error::LcoreTaken { .. } | Error::Subscribed { .. } => EBUSY,
             Error::SlotInUse { .. } | Error::Running { .. } => EBUSY,
             Error::LcoresFull | Error::ProcessesFull | Error::TimersFull { .. } => ENOSPC,
-            Error::SlotsFull | Error::CallbacksFull => ENOSPC,
+            Error::SlotsFull | Error::CallbacksFull | Error::NoRoomForArray { .. } => ENOSPC,
             Error::NameTaken => EEXIST,
             Error::StaleTimer | Error::StaleSlot => libc::ESTALE,
             Error::Locked { .. } => libc::ETIMEDOUT,

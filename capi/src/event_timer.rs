@@ -8,7 +8,7 @@ use shmtimer::CallbackId;
 use shmtimer::event::{Adapter, BurstOutcome, EventState, EventTimer, Refusal};
 
 use crate::adapter::{ADAPTERS, shmtimer_adapter_t};
-use crate::args::required;
+use crate::args::{self, required};
 use crate::error::{Failure, Result, call};
 use crate::names::shmtimer_callback_id_t;
 
@@ -60,16 +60,9 @@ unsafe fn burst(
     call(|| {
         let done = required(done, "done")?.write(0);
         let adapter = ADAPTERS.get(adapter)?;
-        if timers.is_null() {
-            return Err(Failure::null("timers"));
-        }
-        if c_int::try_from(count).is_err() {
-            let why = format_args!("a burst has at most INT_MAX timers, not {count}; split it");
-            return Err(Failure::new(libc::EINVAL, why));
-        }
         // SAFETY: as for this function. A pointer that passes `view` is a valid reference.
         let timers = unsafe {
-            for &timer in slice::from_raw_parts(timers, count) {
+            for &timer in args::burst(timers, count)? {
                 view(timer)?;
             }
             slice::from_raw_parts(timers.cast(), count)

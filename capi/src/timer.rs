@@ -3,9 +3,9 @@
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
-use shmtimer::{Arm, Client, Deadline, Error, Lcores, SlotId, StopOutcome, TimerId};
+use shmtimer::{Arm, Client, Deadline, Error, SlotId, StopOutcome, TimerId};
 
-use crate::args::{Growing, required};
+use crate::args::{Growing, burst, required};
 use crate::arm::shmtimer_arm_t;
 use crate::client::{CLIENTS, lists, shmtimer_client_t, shmtimer_lcores_t};
 use crate::error::call;
@@ -66,15 +66,7 @@ fn stop_in(
     timer: shmtimer_timer_id_t,
     stop: impl FnOnce(&Client, SlotId, TimerId) -> shmtimer::Result<StopOutcome>,
 ) -> c_int {
-    stop_with(client, |client| {
-        let slot = SlotId::from_bits(slot);
-        let outcome = stop(client, slot, TimerId::from_bits(timer))?;
-        if outcome == StopOutcome::NotPending {
-            // That stop had no cause to look at the slot. This refuses a stale one.
-            client.stats(slot, Lcores::EMPTY)?;
-        }
-        Ok(outcome)
-    })
+    stop_with(client, |client| stop(client, SlotId::from_bits(slot), TimerId::from_bits(timer)))
 }
 
 /// Writes a deadline if there is one, and returns whether there is.
@@ -92,6 +84,38 @@ pub extern "C" fn shmtimer_timer(
     call(|| {
         let client = CLIENTS.get(client)?;
         required(timer, "timer")?.write(client.timer()?.into_id().to_bits());
+        Ok(0)
+    })
+}
+
+/// Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. Each is freed
+/// by itself. Gives -ENOSPC if the segment has no such row of free timers.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_timer_array(
+    client: *mut shmtimer_client_t,
+    count: usize,
+    first: Option<&mut MaybeUninit<shmtimer_timer_id_t>>,
+) -> c_int {
+    call(|| {
+        let client = CLIENTS.get(client)?;
+        required(first, "first")?.write(client.timer_array(count)?.into_first_id().to_bits());
+        Ok(0)
+    })
+}
+
+/// Starts fetching `count` timers into the cache. Call it before resetting or stopping a burst of
+/// them, and their cache misses overlap. Any id is harmless.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_prefetch(
+    client: *mut shmtimer_client_t,
+    timers: *const shmtimer_timer_id_t,
+    count: usize,
+) -> c_int {
+    call(|| {
+        let client = CLIENTS.get(client)?;
+        // SAFETY: the pointer contract.
+        let timers = unsafe { burst(timers, count) }?;
+        timers.iter().for_each(|&timer| client.prefetch(TimerId::from_bits(timer)));
         Ok(0)
     })
 }

@@ -17,7 +17,7 @@ pub enum Error {
     /// An option contradicts the segment that would be adopted.
     #[error(
         "the segment at {path:?} has {found}, which conflicts with {flag}; leave that out to adopt \
-         it, or delete it first with `shmtimer remove` and its --file-prefix"
+         it, or delete it first with `shmtimer remove`, its --file-prefix and any --runtime-dir"
     )]
     #[non_exhaustive]
     Conflict { path: PathBuf, found: String, flag: String },
@@ -26,7 +26,13 @@ pub enum Error {
         "the segment needs {needed} bytes and {path:?} has {available}; lower --max-timers, or {cure}"
     )]
     #[non_exhaustive]
-    NoRoom { path: PathBuf, needed: u64, available: u64, cure: &'static str },
+    NoRoom {
+        path: PathBuf,
+        needed: u64,
+        available: u64,
+        #[doc(hidden)]
+        cure: &'static str,
+    },
     /// An option is out of range, or names something that is not there.
     #[error("{0}")]
     Invalid(String),

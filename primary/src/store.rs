@@ -42,8 +42,8 @@ impl Store {
             // A segment gets its name only when it is ready, so this one has been overwritten.
             Err(NotReady { path, .. }) => {
                 return Err(Error::Invalid(format!(
-                    "{path:?} has lost its header; delete it with `shmtimer remove --force` and \
-                     its --file-prefix"
+                    "{path:?} has lost its header; delete it with `shmtimer remove --force`, \
+                     its --file-prefix and any --runtime-dir"
                 )));
             }
             Err(error) => return Err(error.into()),

@@ -1,7 +1,7 @@
 //! An attached process: its identity, its lcores and its threads.
 //!
-//! [`Client`]'s other methods are with their subjects: `timer.rs`, `manage.rs`, `names.rs`,
-//! `subscription.rs`, `sleep.rs` and `stats.rs`.
+//! [`Client`]'s other methods are with their subjects: `timer.rs`, `array.rs`, `manage.rs`,
+//! `names.rs`, `subscription.rs`, `sleep.rs` and `stats.rs`.
 
 use std::cell::Cell;
 use std::fmt;

@@ -15,14 +15,15 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// There is no segment here, nor under any other prefix.
     #[error(
-        "no primary has made {path:?}; start one with `shmtimer primary --file-prefix {prefix}`"
+        "no primary has made {path:?}; start one with `shmtimer primary --file-prefix {prefix}` \
+         and any --runtime-dir"
     )]
     #[non_exhaustive]
     NoSegment { path: PathBuf, prefix: String },
     /// There is no segment here, but there are others.
     #[error(
         "there is no segment at {path:?}; pass one of the prefixes in use ({}) as --file-prefix, \
-         or start a primary with `shmtimer primary --file-prefix {prefix}`",
+         or start a primary with `shmtimer primary --file-prefix {prefix}` and any --runtime-dir",
         others.join(", ")
     )]
     #[non_exhaustive]
@@ -55,13 +56,15 @@ pub enum Error {
     OtherBoot { path: PathBuf },
     /// The file is not a whole segment, and cannot be repaired.
     #[error(
-        "{path:?} is not a usable segment: {reason}; delete it with `shmtimer remove --force` and its --file-prefix"
+        "{path:?} is not a usable segment: {reason}; delete it with `shmtimer remove --force`, \
+         its --file-prefix and any --runtime-dir"
     )]
     #[non_exhaustive]
     Unusable { path: PathBuf, reason: String },
     /// Part of the segment contradicts the rest.
     #[error(
-        "{part} in the segment is damaged; run `shmtimer check --repair` with its --file-prefix"
+        "{part} in the segment is damaged; run `shmtimer check --repair` with its --file-prefix \
+         and any --runtime-dir"
     )]
     #[non_exhaustive]
     Damaged { part: &'static str },
@@ -94,6 +97,13 @@ pub enum Error {
     )]
     #[non_exhaustive]
     TimersFull { capacity: usize },
+    /// The segment does not have that many free timers in a row.
+    #[error(
+        "there are no {len} free timers in a row among the segment's {capacity}; allocate arrays \
+         before single timers, or make a segment with a larger --max-timers"
+    )]
+    #[non_exhaustive]
+    NoRoomForArray { len: usize, capacity: usize },
     /// Every slot is allocated.
     #[error("all 64 slots are taken; free one, or share one by name")]
     SlotsFull,

@@ -37,6 +37,7 @@
 #![deny(unsafe_code)]
 
 mod arm;
+mod array;
 mod attach;
 mod client;
 mod cores;
@@ -58,6 +59,7 @@ mod timer;
 pub mod tokio;
 
 pub use arm::{Arm, MissedTicks};
+pub use array::TimerArray;
 pub use attach::AttachOptions;
 pub use client::Client;
 pub use cores::{CoreMap, CoresError, Lcore, Lcores};

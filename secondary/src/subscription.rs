@@ -17,7 +17,7 @@ use crate::manage::Delivering;
 use crate::sys::host::LinuxHost;
 use crate::sys::{clock, futex};
 use crate::time::nanos;
-use crate::{CallbackId, Client, Expiry, Result};
+use crate::{CallbackId, Client, Expiry, Result, SlotId};
 
 /// A blocked thread looks at its queue this often, in nanoseconds, in case a process died owing
 /// it a wake-up and nobody has reclaimed that process.
@@ -31,6 +31,8 @@ const LONGEST_BLOCK: u64 = 1_000_000_000;
 pub struct Subscription {
     client: Client,
     callback: CallbackId,
+    /// The slot of the adapter whose events these are. The next in that slot has the same queue.
+    pub(crate) adapter: Option<SlotId>,
     socket: OnceLock<UnixDatagram>,
     binding: Mutex<()>,
 }
@@ -55,7 +57,13 @@ impl Client {
         // A `Delivery` can be forgotten.
         self.expect_loose_ends();
         let client = self.clone();
-        Ok(Subscription { client, callback, socket: OnceLock::new(), binding: Mutex::new(()) })
+        Ok(Subscription {
+            client,
+            callback,
+            adapter: None,
+            socket: OnceLock::new(),
+            binding: Mutex::new(()),
+        })
     }
 }
 
@@ -74,6 +82,7 @@ impl Subscription {
     pub fn try_recv(&self) -> Result<Option<Delivery<'_>>> {
         let (client, engine) = (&self.client, self.client.engine()?);
         loop {
+            self.adapter.map_or(Ok(()), |slot| client.explain(engine.check_slot(slot.0)))?;
             if let Some(inner) = client.explain(engine.take(self.callback.0, clock::now))? {
                 let (expiry, _delivering) = (Expiry(*inner.expiry()), Delivering::begin());
                 return Ok(Some(Delivery { expiry, inner: Some(inner), client, _delivering }));

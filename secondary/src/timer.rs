@@ -98,7 +98,7 @@ impl Drop for Timer {
     }
 }
 
-/// What stopping or freeing a timer found.
+/// What stopping or freeing a timer found. There will never be a fifth outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum StopOutcome {
     /// It was armed, and nothing more of that arming will be delivered.
@@ -134,6 +134,23 @@ impl Client {
     /// under way, which is then the timer's last.
     pub fn free_timer(&self, timer: TimerId) -> Result<StopOutcome> {
         self.outcome(self.engine()?.free(timer.0))
+    }
+
+    /// Starts fetching `timer` into the cache, and returns at once. Any id is harmless.
+    ///
+    /// Among many timers, most of a reset or a stop is the wait for that memory. Call this for each
+    /// timer of a burst before working on the first, and the waits overlap.
+    ///
+    /// ```
+    /// # use shmtimer::{Client, Result, TimerId};
+    /// fn acknowledge(client: &Client, burst: &[TimerId]) -> Result<()> {
+    ///     burst.iter().for_each(|&timer| client.prefetch(timer));
+    ///     burst.iter().try_for_each(|&timer| client.stop(timer).map(drop))
+    /// }
+    /// ```
+    #[inline(always)]
+    pub fn prefetch(&self, timer: TimerId) {
+        self.0.engine().prefetch_in_bulk(timer.0);
     }
 
     /// Arms `timer` in `slot`, in place of any arming that it has, and returns its deadline.
@@ -269,8 +286,18 @@ impl Client {
     }
 
     /// How long until `timer` is due by the host's clock: zero if it is, `None` if it is not armed.
+    /// It is refused for a timer on [its caller's clock](crate::SlotKind::CallerClock).
     pub fn remaining(&self, timer: TimerId) -> Result<Option<Duration>> {
-        Ok(self.deadline(timer)?.map(|due| due.saturating_duration_since(Deadline::now())))
+        let engine = self.engine()?;
+        let (state, deadline) = self.explain(engine.deadline(timer.0))?;
+        if !state.is_armed() {
+            return Ok(None);
+        }
+        let slot = engine.segment().tables.slots[state.list().slot()].id();
+        if slot.is_some_and(|slot| slot.kind() == SlotKind::CallerClock) {
+            return Err(Error::Misuse("that timer runs on its caller's clock; use `deadline`"));
+        }
+        Ok(Some(Duration::from_nanos(deadline.saturating_sub(clock::now()))))
     }
 
     #[inline(always)]

@@ -64,7 +64,7 @@ fn explore(kind: SlotKind, test: fn(&'static Process, &'static Process, SlotId))
     (builder.preemption_bound, builder.max_branches) = (Some(2), 100_000);
     builder.check(move || {
         let run = move || {
-            let mut segment = Storage::zeroed(Geometry::new(2).unwrap()).segment();
+            let mut segment = Storage::zeroed(Geometry::new(3).unwrap()).segment();
             segment.lay_out(1, 1 << 16, kind);
             let (kernel, slot) = (Arc::<Kernel>::default(), segment.tables.slots[0].id().unwrap());
             let join = |pid| {
@@ -143,6 +143,30 @@ fn an_arming_is_either_cancelled_or_delivered() {
             assert_eq!(delivered + usize::from(cancelled), 1);
         });
     }
+}
+
+#[test]
+fn an_arming_deep_in_a_poll_is_either_cancelled_or_delivered() {
+    explore(SlotKind::Polled, |a, b, slot| {
+        let ids = [5, 6, 200].map(|deadline| a.arm_new(&arming(slot, 0, deadline)).unwrap());
+        // Only a sorted block is drained in a hurry, and one so small is never sorted.
+        let head = &a.segment().list(slot.list(0)).head;
+        (0..3).for_each(|position| head.order[position].set(position as u8));
+        head.sorted.set(0b111);
+        let other = spawn(move || b.cancel(ids[1], None).unwrap());
+        let delivered = deliver(a, slot, 100).len();
+        assert_eq!(delivered + usize::from(other.join().unwrap() == Found::Cancelled), 2);
+    });
+}
+
+#[test]
+fn a_row_and_a_single_timer_never_share_a_record() {
+    explore(SlotKind::Polled, |a, b, slot| {
+        let other = spawn(move || b.arm_new_at(1, false, &arming(slot, 0, 5)).unwrap());
+        let row = a.allocate_row(2).map_or(0..0, |first| first.0 as u32..first.0 as u32 + 2);
+        assert!(!row.contains(&(other.join().unwrap().0 as u32)));
+        assert_eq!(a.segment().free_records.count(), row.len() + 1);
+    });
 }
 
 #[test]

@@ -50,6 +50,11 @@ impl Timers for TokioDelayQueue {
     }
 
     #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        burst.for_each(|timer| super::prefetch(&self.keys[timer as usize]));
+    }
+
+    #[inline]
     fn poll(&mut self, fired: &mut Vec<u32>) {
         let drain = future::poll_fn(|context| {
             while let Poll::Ready(Some(expired)) = self.queue.poll_expired(context) {

@@ -22,6 +22,7 @@ unsafe extern "C" {
     fn bench_dpdk_close();
     fn bench_dpdk_arm(timer: u32, cycles: u64) -> c_int;
     fn bench_dpdk_cancel(timer: u32) -> c_int;
+    fn bench_dpdk_prefetch(timer: u32);
     fn bench_dpdk_pending(timer: u32) -> c_int;
     fn bench_dpdk_poll(fired: *mut u32) -> usize;
     fn bench_dpdk_start_periodic(cycles: u64) -> c_int;
@@ -113,6 +114,15 @@ impl<const DROP_IN: bool> Timers for RteTimers<DROP_IN> {
         assert!((timer as usize) < self.count);
         // SAFETY: the shim is open and the timer exists.
         assert_eq!(unsafe { bench_dpdk_cancel(timer) }, 0);
+    }
+
+    #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        for timer in burst {
+            assert!((timer as usize) < self.count);
+            // SAFETY: the shim is open and the timer exists.
+            unsafe { bench_dpdk_prefetch(timer) };
+        }
     }
 
     #[inline]

@@ -59,6 +59,11 @@ impl Timers for Floor {
         self.write(timer, None);
     }
 
+    #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        burst.for_each(|timer| super::prefetch(&self.records[timer as usize]));
+    }
+
     fn poll(&mut self, fired: &mut Vec<u32>) {
         let now = cycles();
         for (timer, record) in (0..).zip(&mut self.records) {

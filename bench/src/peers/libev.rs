@@ -13,6 +13,7 @@ unsafe extern "C" {
     fn bench_ev_open(count: usize) -> bool;
     fn bench_ev_arm(timer: u32, seconds: f64);
     fn bench_ev_cancel(timer: u32);
+    fn bench_ev_prefetch(timer: u32);
     fn bench_ev_pending(timer: u32) -> bool;
     fn bench_ev_poll(fired: *mut u32) -> usize;
 }
@@ -43,6 +44,15 @@ impl Timers for Libev {
         assert!((timer as usize) < self.count);
         // SAFETY: the shim is open and the timer exists.
         unsafe { bench_ev_cancel(timer) };
+    }
+
+    #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        for timer in burst {
+            assert!((timer as usize) < self.count);
+            // SAFETY: the shim is open and the timer exists.
+            unsafe { bench_ev_prefetch(timer) };
+        }
     }
 
     #[inline]

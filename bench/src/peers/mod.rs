@@ -1,7 +1,8 @@
 //! The implementations, a file each. Each file says how its library is used, and why that way.
 //!
 //! A library that hands out its own handles keeps them in a table by timer index, as a program
-//! keeps them in its connections. Looking one up is part of the cost.
+//! keeps them in its connections. Looking one up is part of the cost, and since a handle is opaque,
+//! only the table can be prefetched.
 
 pub mod delay_queue;
 pub mod dpdk;
@@ -11,6 +12,12 @@ pub mod nexus;
 pub mod shm_heap;
 pub mod shmtimer;
 pub mod timerfd;
+
+/// Starts fetching the cache line of `item`, in the way that shmtimer does for a burst.
+#[inline(always)]
+fn prefetch<T>(item: &T) {
+    shmtimer_layout::sync::prefetch_in_bulk(item);
+}
 
 /// Lets C code append to `fired`: `write` is given room for `most` and returns how many it wrote.
 ///

@@ -42,6 +42,11 @@ impl Timers for NexusWheel {
     }
 
     #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        burst.for_each(|timer| super::prefetch(&self.handles[timer as usize]));
+    }
+
+    #[inline]
     fn poll(&mut self, fired: &mut Vec<u32>) {
         let before = fired.len();
         self.wheel.poll_and_rebalance(Instant::now(), fired);
@@ -107,6 +112,11 @@ impl Timers for NexusQueues {
         if let Some((index, handle)) = self.handles[timer as usize].take() {
             self.queues[index].1.cancel(handle);
         }
+    }
+
+    #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        burst.for_each(|timer| super::prefetch(&self.handles[timer as usize]));
     }
 
     #[inline]

@@ -96,6 +96,21 @@ impl Timers for ShmHeap {
     }
 
     #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        self.locked(|heap| {
+            let position = |timer: u32| &heap.positions[timer as usize];
+            burst.clone().for_each(|timer| super::prefetch(position(timer)));
+            // The entry, the parent and the children that it will be compared with.
+            for hole in burst.map(|timer| *position(timer) as usize) {
+                [hole, hole / 2, 2 * hole]
+                    .iter()
+                    .filter_map(|&i| heap.entries.get(i))
+                    .for_each(super::prefetch);
+            }
+        });
+    }
+
+    #[inline]
     fn poll(&mut self, fired: &mut Vec<u32>) {
         let now = clock::now();
         self.locked(|heap| {

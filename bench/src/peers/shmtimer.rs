@@ -1,11 +1,9 @@
 //! shmtimer, through its public API, on a real segment in huge pages with a primary running.
 //!
-//! DPDK finds timer n by arithmetic, at `array + n`. So does `Shmtimer<false>`: the ids of timers
-//! allocated in turn from a new segment are consecutive, which set-up checks. An application must
-//! keep each id instead, and pays a cache miss for it unless it is beside data that it needs anyway.
-//! `Shmtimer<true>` pays that miss every time, as the peers with tables of handles do. It runs
-//! `timeouts` and `keepalive`, and the single operations again under the name `shmtimer-table`.
-//! `hold` needs no table, since an expiry carries its timer's id.
+//! `Shmtimer<false>` keeps its timers in a `TimerArray`, and so finds timer n by arithmetic, as
+//! DPDK, libev and the heap do. `Shmtimer<true>`, reported as `shmtimer-table`, fetches each id
+//! from a table, as the peers with handles must, and as a program does that allocates its timers
+//! one by one.
 
 use std::process;
 use std::time::Duration;
@@ -13,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use shmtimer::{
     Arm, CallbackId, Client, Deadline, Lcore, Location, MissedTicks, SlotId, SlotKind,
-    Subscription, TimerId,
+    Subscription, TimerArray, TimerId,
 };
 use shmtimer_primary::PrimaryOptions;
 
@@ -28,8 +26,8 @@ pub struct Shmtimer<const TABLE: bool = false> {
     slot: SlotId,
     /// The list, which in the second process of two is the first's.
     lcore: Lcore,
-    ids: Vec<TimerId>,
-    first: u64,
+    timers: TimerArray,
+    table: Vec<TimerId>,
     /// Last, so that it finds the segment unused and removes it.
     _primary: Option<shmtimer_primary::Primary>,
 }
@@ -54,22 +52,16 @@ impl<const TABLE: bool> Shmtimer<TABLE> {
         let client =
             shmtimer::AttachOptions::new().prefault(true).attach(&Location::new(prefix)?)?;
         let slot = client.find_or_alloc_slot("bench", SlotKind::Polled)?;
-        let ids: Vec<_> =
-            (0..count).map(|_| Ok(client.timer()?.into_id())).collect::<Result<_>>()?;
-        let first = ids[0].to_bits();
-        ensure!((first..).zip(&ids).all(|(bits, id)| id.to_bits() == bits), "ids are scattered");
+        let timers = client.timer_array(count)?;
+        let table = (0..if TABLE { count } else { 0 }).map(|n| timers.id(n)).collect();
         // The first process to attach gets the lowest lcore.
         let lcore = Lcore::new(0).context("there is an lcore 0")?;
-        Ok(Self { client, slot, lcore, ids, first, _primary: primary })
+        Ok(Self { client, slot, lcore, timers, table, _primary: primary })
     }
 
     #[inline(always)]
     fn id(&self, timer: u32) -> TimerId {
-        if TABLE {
-            self.ids[timer as usize]
-        } else {
-            TimerId::from_bits(self.first + u64::from(timer))
-        }
+        if TABLE { self.table[timer as usize] } else { self.timers.id(timer as usize) }
     }
 
     #[inline(always)]
@@ -97,6 +89,14 @@ impl<const TABLE: bool> Timers for Shmtimer<TABLE> {
     #[inline(always)]
     fn cancel(&mut self, timer: u32) {
         self.client.alt_stop(self.slot, self.id(timer)).unwrap();
+    }
+
+    #[inline]
+    fn prefetch(&self, burst: impl Iterator<Item = u32> + Clone) {
+        if TABLE {
+            burst.clone().for_each(|timer| super::prefetch(&self.table[timer as usize]));
+        }
+        burst.for_each(|timer| self.client.prefetch(self.id(timer)));
     }
 
     #[inline(always)]

@@ -1,7 +1,7 @@
 //! The speeds that shmtimer is held to.
 
 use super::Results;
-use crate::registry::{DPDK, DROP_IN, FLOOR, OURS, TIMERFD};
+use crate::registry::{DPDK, DROP_IN, FLOOR, OURS, TABLE, TIMERFD};
 use crate::workloads::{MILLION, THOUSAND};
 
 const OPERATIONS: [&str; 6] =
@@ -64,7 +64,7 @@ pub fn verdicts(results: &Results) -> Vec<Verdict> {
     for workload in ["timeouts", "keepalive", "hold"] {
         let peers = results.series.iter().filter(|series| {
             (&*series.workload, series.timers) == (workload, MILLION)
-                && ![OURS, DROP_IN, FLOOR].contains(&series.implementation)
+                && ![OURS, TABLE, DROP_IN, FLOOR].contains(&series.implementation)
         });
         if let Some(fastest) = peers.min_by(|a, b| a.median().total_cmp(&b.median())) {
             let against = format!("the fastest peer, {}", fastest.implementation);

@@ -6,6 +6,7 @@
 //! | `rearm-random` | A random pending timer to another such deadline |
 //! | `rearm-later` | A random pending timer to now + 120 s |
 //! | `cancel` | All of them, in random order |
+//! | `cancel-burst` | The same at a million, with each 32 prefetched first |
 //! | `expire` | All due, armed in random order with random deadlines about 200 ns apart |
 //! | `idle-poll` | One list, nothing due |
 //!
@@ -15,8 +16,8 @@
 
 use anyhow::{Result, ensure};
 
-use super::SIZES;
 use super::rig::{FAR, Rig};
+use super::{MILLION, SIZES};
 use crate::case::{Case, Outcome};
 use crate::clock;
 use crate::interface::Timers;
@@ -25,17 +26,19 @@ use crate::interface::Timers;
 const OPERATIONS: usize = 300_000;
 /// How many re-arms are timed where [`Timers::MAY_BE_SAMPLED`].
 const SAMPLE: usize = 100_000;
+/// As many packets as a program typically receives at a time.
+const BURST: usize = 32;
 /// The mean distance between the deadlines of `expire`.
 pub const EXPIRY_SPACING: u64 = 200;
 
 type Measure = fn(usize) -> Result<Outcome>;
 
 pub fn cases<T: Timers + 'static>() -> Vec<Case> {
-    at_each_size(&operations::<T>())
+    at_each_size::<T>(&operations::<T>())
 }
 
 pub fn cases_without_polling<T: Timers + 'static>() -> Vec<Case> {
-    at_each_size(&operations::<T>()[..4])
+    at_each_size::<T>(&operations::<T>()[..4])
 }
 
 pub fn operations<T: Timers>() -> [(&'static str, Measure); 6] {
@@ -49,9 +52,10 @@ pub fn operations<T: Timers>() -> [(&'static str, Measure); 6] {
     ]
 }
 
-fn at_each_size(operations: &[(&'static str, Measure)]) -> Vec<Case> {
+fn at_each_size<T: Timers + 'static>(operations: &[(&'static str, Measure)]) -> Vec<Case> {
     let at = |size| operations.iter().map(move |&(name, measure)| Case::new(name, size, measure));
-    SIZES.into_iter().flat_map(at).collect()
+    let burst = Case::new("cancel-burst", MILLION, cancel_burst::<T>);
+    SIZES.into_iter().flat_map(at).chain([burst]).collect()
 }
 
 /// Arms every timer of a list that has none pending, and returns the cost of each.
@@ -98,6 +102,19 @@ fn cancel<T: Timers>(count: usize) -> Result<Outcome> {
         let order = rig.shuffled();
         let ns = rig.time_each(&order, T::cancel);
         rig.expect_all(false).map(|()| ns)
+    })
+}
+
+fn cancel_burst<T: Timers>(count: usize) -> Result<Outcome> {
+    Rig::<T>::new(count)?.repeat(OPERATIONS, |rig| {
+        refill(rig);
+        let order = rig.shuffled();
+        let bursts: Vec<_> = order.chunks(BURST).collect();
+        let ns = rig.time_each(&bursts, |timers, burst| {
+            timers.prefetch(burst.iter().copied());
+            burst.iter().for_each(|&timer| timers.cancel(timer));
+        });
+        rig.expect_all(false).map(|()| ns * bursts.len() as f64 / count as f64)
     })
 }
 

@@ -4,6 +4,7 @@
 //! | Workload | Each timer |
 //! |---|---|
 //! | `timeouts` | Has a timeout of ¼, ½ or 1 span. 95% are cancelled at a random point and reused; the rest fire. |
+//! | `timeouts-burst` | The same at a million, with the timers of each step prefetched first. |
 //! | `keepalive` | Is postponed by 1 span, at random times, on average 3 times a span. 5% of armings fire. |
 //! | `hold` | Fires, and is re-armed for a random time up to 1 span. |
 //!
@@ -64,16 +65,15 @@ pub fn fixed_timeout_cases<T: Timers + 'static>() -> Vec<Case> {
     at_each_size::<T>(&WORKLOADS[..2])
 }
 
-pub fn hold_cases<T: Timers + 'static>() -> Vec<Case> {
-    at_each_size::<T>(&WORKLOADS[2..])
-}
-
 fn at_each_size<T: Timers + 'static>(workloads: &[(&'static str, Workload)]) -> Vec<Case> {
-    let case = |size, (name, workload)| Case::new(name, size, move |n| measure::<T>(workload, n));
-    SIZES.iter().flat_map(|&size| workloads.iter().map(move |&each| case(size, each))).collect()
+    let case =
+        |size, (name, workload)| Case::new(name, size, move |n| measure::<T>(workload, n, false));
+    let burst = Case::new("timeouts-burst", MILLION, |n| measure::<T>(Workload::Timeouts, n, true));
+    let plain = SIZES.iter().flat_map(|&size| workloads.iter().map(move |&each| case(size, each)));
+    plain.chain([burst]).collect()
 }
 
-fn measure<T: Timers>(workload: Workload, count: usize) -> Result<Outcome> {
+fn measure<T: Timers>(workload: Workload, count: usize, prefetch: bool) -> Result<Outcome> {
     let lives_per_span = workload.lives_per_span() * count as f64;
     let mut warm_up_spans = if workload == Workload::Keepalive { 1.0 } else { 0.5 };
     let mut timed_spans = warm_up_spans * if count > THOUSAND { 2.0 } else { 4.0 };
@@ -93,7 +93,7 @@ fn measure<T: Timers>(workload: Workload, count: usize) -> Result<Outcome> {
 
     let mut trouble = String::new();
     for _ in 0..ATTEMPTS {
-        let log = play(&mut rig, &script, workload, span);
+        let log = play(&mut rig, &script, workload, span, prefetch);
         log.check(&script, count, T::TICK, |timer| rig.timers.is_pending(timer))?;
         if log.steps.len() < script.steps.len() {
             trouble = "it fell behind".to_owned();
@@ -116,7 +116,13 @@ fn measure<T: Timers>(workload: Workload, count: usize) -> Result<Outcome> {
 
 /// Plays `script` at `span` nanoseconds a span. Stops short if it falls hopelessly behind.
 #[inline(never)]
-fn play<T: Timers>(rig: &mut Rig<T>, script: &Script, workload: Workload, span: u64) -> Log {
+fn play<T: Timers>(
+    rig: &mut Rig<T>,
+    script: &Script,
+    workload: Workload,
+    span: u64,
+    prefetch: bool,
+) -> Log {
     let firings: usize = script.steps.iter().map(|step| step.firings).sum();
     let blank = Played { start: 1, end: 1, armed: 0, fired: 0 };
     let mut log = Log {
@@ -152,7 +158,11 @@ fn play<T: Timers>(rig: &mut Rig<T>, script: &Script, workload: Workload, span: 
             }
             armed = log.fired.len();
         } else {
-            for arming in &script.armings[armed..armed + step.armings] {
+            let armings = &script.armings[armed..armed + step.armings];
+            if prefetch {
+                timers.prefetch(armings.iter().map(|arming| arming.timer));
+            }
+            for arming in armings {
                 if arming.cancels_first() {
                     timers.cancel(arming.timer);
                 }

@@ -56,6 +56,21 @@ static void a_timer_says_where_it_stands(void) {
     EQ(shmtimer_free_timer(client, timer), SHMTIMER_STOP_CANCELLED);
 }
 
+static void an_array_has_consecutive_ids(void) {
+    shmtimer_slot_id_t slot = new_slot(SHMTIMER_SLOT_CALLER_CLOCK);
+    shmtimer_timer_id_t first;
+    FAILS(shmtimer_timer_array(client, 0, &first), EINVAL, "at least one");
+    FAILS(shmtimer_timer_array(client, SIZE_MAX, &first), ENOSPC, "--max-timers");
+    OK(shmtimer_timer_array(client, 3, &first));
+    shmtimer_timer_id_t burst[] = {first + 2, UINT64_MAX};
+    OK(shmtimer_prefetch(client, burst, 2));
+    FAILS(shmtimer_prefetch(client, NULL, 2), EINVAL, "null");
+    OK(shmtimer_alt_reset(client, slot, first + 2, ARM(.when = SHMTIMER_WHEN_AT), NULL));
+    TRUE(poll_at(slot, 1) == 1 && got.timer == first + 2);
+    for (int n = 0; n < 3; n++)
+        EQ(shmtimer_free_timer(client, first + n), SHMTIMER_STOP_NOT_PENDING);
+}
+
 // Ticks are due at 100, 110 and so on, and the first poll comes at 135.
 static void a_late_timer_follows(uint8_t policy, uint64_t backlog, int expiries, uint64_t next) {
     shmtimer_slot_id_t slot = new_slot(SHMTIMER_SLOT_CALLER_CLOCK);
@@ -154,6 +169,7 @@ int main(void) {
     set_up();
     a_bound_handler_runs_after_a_sleep_and_not_early();
     a_timer_says_where_it_stands();
+    an_array_has_consecutive_ids();
     a_late_timer_follows(SHMTIMER_MISSED_SKIP, 0, 1, 140);
     a_late_timer_follows(SHMTIMER_MISSED_DELAY, 0, 1, 145);
     a_late_timer_follows(SHMTIMER_MISSED_CATCH_UP, 0, 4, 140);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shmtimer_layout::format::SlotKind;
+use shmtimer_layout::format::{SlotKind, Waiters};
 use shmtimer_layout::{AdapterSettings, EventPhase, Fault};
 
 use super::{EventState, EventTimer};
@@ -129,13 +129,18 @@ impl Adapter {
             return Err(Error::Misuse("the adapter is started; stop it before freeing it"));
         }
         self.client.explain(engine.free_all(self.slot.0))?;
-        self.client.free_slot(self.slot)
+        self.client.free_slot(self.slot)?;
+        engine.wake_subscriber(self.callback.0, Waiters::ALL);
+        Ok(())
     }
 
-    /// Subscribes to its events, as one process at a time may.
+    /// Subscribes to its events, as one process at a time may. Once the adapter is freed,
+    /// receiving gives [`Error::StaleSlot`].
     pub fn subscribe(&self) -> Result<Subscription> {
         self.client.explain(self.client.engine()?.check_slot(self.slot.0))?;
-        self.client.subscribe(self.callback)
+        let mut subscription = self.client.subscribe(self.callback)?;
+        subscription.adapter = Some(self.slot);
+        Ok(subscription)
     }
 
     /// Where `timer`, which is this adapter's, stands.

@@ -231,6 +231,21 @@ fn only_a_stopped_adapter_is_freed_and_its_successor_inherits_nothing() {
 }
 
 #[test]
+fn a_subscription_ends_with_its_adapter_and_gets_nothing_of_the_next() {
+    let service = Service::start();
+    let adapter = started(&service, config(1));
+    let old = adapter.subscribe().unwrap();
+    adapter.stop().unwrap();
+    adapter.free().unwrap();
+    let successor = started(&service, config(1));
+    assert_eq!(got(successor.arm_burst(&timers(1, 1))), (1, None));
+    eventually(|| successor.stats().unwrap().queued == 1);
+    assert_fails!(old.recv(), Error::StaleSlot);
+    drop(old);
+    next(&successor.subscribe().unwrap());
+}
+
+#[test]
 fn another_process_finds_the_adapter_and_its_events_outlive_that_process() {
     let service = Service::start();
     let adapter = started(&service, config(9));

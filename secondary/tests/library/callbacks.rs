@@ -52,6 +52,40 @@ fn a_callback_cancels_or_postpones_a_timer_due_in_the_same_poll() {
     assert_eq!(replay.args(6), [6]);
 }
 
+/// Long runs of due one-shots take a shorter path than the first few.
+#[test]
+fn deep_in_a_long_poll_a_callback_still_changes_the_timers_that_follow() {
+    let replay = Replay::start();
+    let timers: Vec<_> = (0..200).map(|deadline| replay.arm(at(deadline))).collect();
+    replay.arm(at(120).arg(1120).every(TEN * 100));
+    let mut fired = Vec::new();
+    replay.poll_with(500, |expiry| {
+        fired.push(expiry.arg());
+        match expiry.arg() {
+            10 => assert_eq!(replay.client.stop(timers[11]).unwrap(), StopOutcome::Cancelled),
+            20 => replay.reset(timers[21], at(600).arg(21)),
+            // The same deadline, but a new arming.
+            30 => replay.reset(timers[31], at(31)),
+            80 => assert_eq!(replay.client.free_timer(timers[81]).unwrap(), StopOutcome::Cancelled),
+            90 => _ = replay.arm(at(5).arg(1005)),
+            _ => {}
+        }
+    });
+    fired.retain(|&arg| arg != 1120);
+    let untouched = (0..200).filter(|arg| ![11, 21, 31, 81].contains(arg));
+    assert_eq!(fired, untouched.collect::<Vec<_>>());
+    assert_eq!(replay.args(1120), [1005, 31, 21, 1120]);
+}
+
+#[test]
+fn a_timer_postponed_before_a_long_poll_fires_in_its_new_place() {
+    let replay = Replay::start();
+    let timers: Vec<_> = (0..50).map(|n| replay.arm(at(2 * n))).collect();
+    replay.reset(timers[10], at(61).arg(20));
+    let deadlines: Vec<_> = replay.poll(100).iter().map(|e| e.deadline().as_nanos()).collect();
+    assert!(deadlines.is_sorted() && deadlines.contains(&61) && deadlines.len() == 50);
+}
+
 #[test]
 fn a_callback_frees_its_own_timer_and_arms_another_in_its_place() {
     let replay = Replay::start();

@@ -2,6 +2,7 @@
 
 mod adapter;
 mod allocation;
+mod arrays;
 mod callbacks;
 mod descriptor;
 mod limits;

@@ -4,7 +4,7 @@ use super::locking::{Custody, ListGuard, Patience};
 use super::{Engine, Timer};
 use crate::format::{CallbackId, Intent, LATEST, ListId, Phase, SlotId, State, TimerId};
 use crate::skiplist::Skiplist;
-use crate::sync::{fence, prefetch};
+use crate::sync::{fence, prefetch, prefetch_in_bulk};
 use crate::{Fault, Host, Result, Schedule};
 
 #[derive(Clone, Copy, Debug)]
@@ -77,6 +77,12 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     pub fn prefetch(&self, id: TimerId) {
         self.timer(id).into_iter().for_each(|timer| prefetch(timer.record));
+    }
+
+    /// As [`Engine::prefetch`], for one timer of dozens.
+    #[inline(always)]
+    pub fn prefetch_in_bulk(&self, id: TimerId) {
+        self.timer(id).into_iter().for_each(|timer| prefetch_in_bulk(timer.record));
     }
 
     /// Re-arms a pending one-shot that keeps its list, callback ID and argument.

@@ -7,7 +7,7 @@
 //! | a share of the lanes, whose nodes hold at least `MIN_CHILDREN` | 3 |
 //! | staging blocks and free maps | 2 |
 //!
-//! The fixed part is the tables, and one block and one node for each list: under 14 MiB.
+//! The fixed part is the tables, and one block and one node for each list: under 15 MiB.
 
 /// Loom explores every atomic that it sees made, so its tables are tiny.
 const fn table_size(entries: usize) -> usize {
@@ -30,6 +30,8 @@ pub const MIN_ENTRIES: usize = 14;
 pub const FANOUT: usize = 16;
 /// A node below the root holds at least this many children.
 pub const MIN_CHILDREN: usize = 7;
+/// Fixed timeouts, besides the longest, for which a large list remembers a block: one cache line.
+pub const BOOKMARKS: usize = 4;
 /// More lanes than `MAX_TIMERS` can need. It bounds every walk of a damaged list.
 pub const MAX_HEIGHT: u32 = 10;
 

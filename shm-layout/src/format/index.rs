@@ -1,6 +1,6 @@
 //! The parts of a skiplist. All are guarded by the lock of the list that owns them.
 
-use super::{BLOCK_ENTRIES, FANOUT};
+use super::{BLOCK_ENTRIES, BOOKMARKS, FANOUT};
 use crate::sync::{Array, U8, U32, U64};
 
 /// A block's header. Headers have a dense array to themselves, so they stay in the cache.
@@ -78,4 +78,28 @@ pub struct Head {
     pub tag: U32,
     /// Positions in the first block, by ascending key.
     pub order: Array<U8, BLOCK_ENTRIES>,
+    pub bookmarks: Array<Bookmark, BOOKMARKS>,
+}
+
+/// A range of keys where many arms land.
+#[derive(Default)]
+#[repr(C)]
+pub struct Bookmark {
+    pub start: U64,
+    /// Zero if this bookmark, and so those after it, are unused.
+    pub width: U32,
+    /// The block that covers the whole range + 1, or zero if that is not known.
+    pub block: U32,
+}
+
+impl Bookmark {
+    #[inline(always)]
+    pub fn width(&self) -> u64 {
+        self.width.get().into()
+    }
+
+    #[inline(always)]
+    pub fn block(&self) -> Option<u32> {
+        self.block.get().checked_sub(1)
+    }
 }

@@ -18,7 +18,7 @@ mod tables;
 pub use free_map::FreeMap;
 pub use geometry::*;
 pub use ids::{CallbackId, Holder, ListId, Runner, SlotId, SlotKind, TimerId};
-pub use index::{Block, Entry, Head, Node};
+pub use index::{Block, Bookmark, Entry, Head, Node};
 pub use list::{Beacon, Intent, List};
 pub use lock::Lock;
 pub use record::{Detail, Phase, Record, State};

@@ -206,16 +206,17 @@ shared! {
     Block: 16 { occupied parent owner }
     Array<Entry, BLOCK_ENTRIES>: 768 {}
     Node: 256 { keys children len parent owner }
-    Head: 128 { len blocks root height first last staging cursor first_end last_start sorted least_len tag order }
+    Bookmark: 16 { start width block }
+    Head: 192 { len blocks root height first last staging cursor first_end last_start sorted least_len tag order bookmarks }
     Intent: 64 { timer state deadline arg period policy armed cancelled missed }
     Beacon: 64 { alarm epoch }
-    List: 512 { lock beacon intent head lateness }
+    List: 576 { lock beacon intent head lateness }
     Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries }
     Process: 128 { tenancy pid name }
     Slot: 256 { tenancy stopped adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
     Queue: 128 { lock first last len waiters subscriber }
     Callback: 448 { name queue lateness missed }
-    Tables: 5_522_112 { header registry lcores service_bell processes slots callbacks tallies lists }
+    Tables: 6_046_400 { header registry lcores service_bell processes slots callbacks tallies lists }
 }
 
 /// Differs between builds that would disagree about where something lies (FNV-1a).

@@ -7,7 +7,7 @@
 use super::Skiplist;
 use super::reshape::give_back;
 use crate::format::{FANOUT, MAX_HEIGHT, MIN_CHILDREN, NEVER, Node};
-use crate::sync::{U32, prefetch};
+use crate::sync::{U32, U64, prefetch};
 use crate::{Damage, Result};
 
 impl Node {
@@ -22,6 +22,15 @@ impl Node {
     fn set_pair(&self, position: usize, (key, child): (u64, u32)) {
         self.keys[position].set(key);
         self.children[position].set(child);
+    }
+
+    /// The last child that starts at or before `key`: which quarter, then which of its four,
+    /// without a branch.
+    #[inline(always)]
+    fn position_for(&self, key: u64) -> usize {
+        let reached = |i: usize| usize::from(self.keys[i % FANOUT].get() <= key);
+        let quarter = 4 * (reached(4) + reached(8) + reached(12));
+        (quarter + reached(quarter + 1) + reached(quarter + 2) + reached(quarter + 3)) % FANOUT
     }
 
     pub(crate) fn position_of(&self, child: u32) -> Result<usize> {
@@ -53,15 +62,22 @@ impl<'a> Skiplist<'a> {
         (0..self.height()?).try_fold(self.head.root.get(), |node, _| self.child_for(node, key))
     }
 
-    /// The last child of `node` that starts at or before `key`: which quarter, then which of its
-    /// four, without a branch. The block that a search ends in is checked, so nodes need not be.
+    /// The block for `key`, and where its range starts and ends.
+    pub(super) fn find_range(self, key: u64) -> Result<(u32, u64, u64)> {
+        (0..self.height()?).try_fold((self.head.root.get(), 0, NEVER), |(node, _, end), _| {
+            let node = self.node(node)?;
+            let position = node.position_for(key);
+            let next = node.keys.get(position + 1).map_or(NEVER, U64::get);
+            let (start, child) = node.pair(position);
+            Ok((child, start, next.min(end)))
+        })
+    }
+
+    /// The block that a search ends in is checked, so nodes need not be.
     #[inline(always)]
     pub(super) fn child_for(self, node: u32, key: u64) -> Result<u32> {
         let node = self.segment.nodes.get(node as usize).ok_or(Damage::Lanes)?;
-        let reached = |i: usize| usize::from(node.keys[i % FANOUT].get() <= key);
-        let quarter = 4 * (reached(4) + reached(8) + reached(12));
-        let position = quarter + reached(quarter + 1) + reached(quarter + 2) + reached(quarter + 3);
-        Ok(node.children[position % FANOUT].get())
+        Ok(node.children[node.position_for(key)].get())
     }
 
     /// Fetches what a search will read of `child`, which hangs from a node of `lane`.

@@ -11,7 +11,7 @@
 //! keys may span blocks. A record knows its entry, so removal clears a bit and searches nothing.
 //! Only the first block is ever sorted (`front.rs`). Blocks split when full and dissolve into a
 //! neighbour when sparse (`reshape.rs`), which `lanes.rs` follows. Large lists file their arms in
-//! batches (`staging.rs`).
+//! batches (`staging.rs`), but for those with a fixed timeout (`bookmarks.rs`).
 //!
 //! Memory is bounded by two rules: a block between the first and the last has at least
 //! `MIN_ENTRIES`, and a list has at most `1 + len / MIN_ENTRIES` blocks.
@@ -19,6 +19,7 @@
 //! The caller holds the list's lock. No write here is a commit point: after a death the whole
 //! list is rebuilt from the records. No index read from the segment is trusted.
 
+mod bookmarks;
 mod front;
 mod lanes;
 mod rank;
@@ -73,6 +74,8 @@ impl<'a> Skiplist<'a> {
             self.find_block(key)?
         } else if key < self.head.first_end.get() {
             self.head.first.get()
+        } else if let Some(block) = self.bookmarked(key)? {
+            block
         } else {
             self.staging_with_room()?
         };

@@ -15,6 +15,7 @@ impl Skiplist<'_> {
         self.head.len.set(0);
         self.head.staging.set(0);
         self.head.sorted.set(0);
+        self.clear_bookmarks();
         self.set_blocks(1);
         self.find_ends()
     }
@@ -82,6 +83,7 @@ impl Skiplist<'_> {
 
     fn add_after(self, id: u32, start: u64) -> Result<u32> {
         let new = self.new_block()?;
+        self.unbookmark(id);
         self.link_block(id, start, new)?;
         self.set_blocks(self.head.blocks.get().wrapping_add(1));
         self.find_ends()?;
@@ -115,6 +117,7 @@ impl Skiplist<'_> {
             self.transfer(id, occupied, self.neighbour_with_room(id, occupied.count_ones())?)?;
         }
         let first_end = self.head.first_end.get();
+        self.unbookmark(id);
         self.unlink_block(id)?;
         self.set_blocks(self.head.blocks.get().wrapping_sub(1));
         self.find_ends()?;

@@ -88,6 +88,6 @@ impl Skiplist<'_> {
         for (key, timer) in Bits(overflow).map(|i| batch[i]) {
             self.file(self.find_block(key)?, key, timer)?;
         }
-        Ok(())
+        batch.last().map_or(Ok(()), |&(key, _)| self.bookmark_crowd(key, targets))
     }
 }

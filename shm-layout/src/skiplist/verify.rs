@@ -59,7 +59,19 @@ impl Skiplist<'_> {
             total += self.verify_block(Span { id, start: first.end, end: NEVER }, earliest)?;
         }
         require(total == self.len() as usize, "its count of timers is wrong")?;
+        self.verify_bookmarks(&blocks)?;
         self.verify_order()
+    }
+
+    fn verify_bookmarks(self, blocks: &[Span]) -> Result<(), Flaw> {
+        for bookmark in self.head.bookmarks.iter() {
+            let Some(id) = bookmark.block() else { continue };
+            let start = bookmark.start.get();
+            let end = start.saturating_add(bookmark.width());
+            let covers = |block: &Span| block.id == id && block.start <= start && end <= block.end;
+            require(blocks.iter().any(covers), "a bookmark is on the wrong block")?;
+        }
+        Ok(())
     }
 
     /// Returns the blocks in order.

@@ -249,6 +249,37 @@ fn the_repairer_may_die_at_any_write_too() {
 }
 
 #[test]
+fn a_death_at_any_write_of_a_long_poll_loses_nothing_and_marks_a_repeat() {
+    let world = World::new(12);
+    let trial = Trial::new(&world);
+    let (slot, lcore, callback) = (trial.slots[0], 0, CallbackId(0));
+    let arming = |deadline| Arming {
+        slot,
+        lcore,
+        deadline,
+        schedule: None,
+        callback,
+        arg: 0,
+        free_on_delivery: false,
+    };
+    let ids: Vec<_> = (1..=12).map(|due| trial.survivor.arm_new(&arming(due)).unwrap()).collect();
+    let seen = std::cell::RefCell::new(Vec::new());
+    let poll = || {
+        seen.borrow_mut().clear();
+        Op::Poll { slot, lcores: 1, now: 12, count: !0 }.run(&trial.victim, &mut seen.borrow_mut())
+    };
+    each_crash(&world, VICTIM, poll, |writes| {
+        let (census, marked) = trial.recover(writes % 2 == 0);
+        assert!(marked.len() <= 1);
+        for id in &ids {
+            let was_seen = seen.borrow().iter().any(|expiry: &Expiry| expiry.timer == *id);
+            let comes_again = census[id].is_some();
+            assert!(was_seen != comes_again || marked.contains(id), "after {writes} writes");
+        }
+    });
+}
+
+#[test]
 fn the_tables_survive_a_death_at_any_write() {
     let world = World::new(16);
     let Trial { victim, survivor, slots, .. } = Trial::new(&world);
@@ -268,6 +299,7 @@ fn the_tables_survive_a_death_at_any_write() {
         for slot in slots {
             victim.arm(victim.allocate(true).unwrap(), &arming(slot)).unwrap();
         }
+        victim.allocate_row(3).unwrap();
         victim.leave(false);
     };
     let writes = each_crash(&world, VICTIM, whole_life, |_| {

@@ -37,7 +37,7 @@ fn damage_never_panics_or_hangs_and_is_repaired() {
         let mut rng = Rng::with_seed(seed);
         for _ in 0..rng.usize(1..20) {
             let near = if rng.u8(..4) == 0 {
-                head + rng.usize(..40)
+                head + rng.usize(..48)
             } else {
                 in_use[rng.usize(..in_use.len())]
             };

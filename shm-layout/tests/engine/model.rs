@@ -188,6 +188,8 @@ pub enum Spread {
     Equal,
     Ascending,
     Descending,
+    /// A few fixed timeouts, each this many times the one before.
+    Fixed(u64),
     /// Near, and centuries apart.
     Wild,
 }
@@ -290,6 +292,7 @@ impl Script {
             Spread::Equal => (self.now / 5000 + 1) * 5000,
             Spread::Ascending => self.now + 3000 + self.serial,
             Spread::Descending => 1_000_000 - self.serial,
+            Spread::Fixed(factor) => self.now + 20_000 * factor.pow(self.rng.u32(..6)),
             Spread::Wild => self.now + (self.rng.u64(..1 << 62) >> self.rng.u32(..62)),
         };
         let (slot, varied) = (self.slot(), !self.one_list);

@@ -11,7 +11,17 @@ const SPREADS: [Spread; 5] =
 
 /// Grows to `peak` timers, churns and shrinks. Returns the most lanes that a list had.
 fn run(seed: u64, spread: Spread, one_list: bool, peak: usize, check_every: u64) -> u32 {
-    let world = World::new(peak as u32 + 1);
+    run_in(&World::new(peak as u32 + 1), seed, spread, one_list, peak, check_every)
+}
+
+fn run_in(
+    world: &World,
+    seed: u64,
+    spread: Spread,
+    one_list: bool,
+    peak: usize,
+    check_every: u64,
+) -> u32 {
     let process = world.join(1);
     let (mut model, mut script) =
         (Model::default(), Script::new(seed, furnish(&process), spread, one_list));
@@ -51,6 +61,17 @@ fn splits_and_merges_match_the_model_and_are_sound_after_every_step() {
 fn lists_with_three_lanes_and_staging_match_the_model() {
     let heights = SPREADS.map(|spread| run(5, spread, true, 16_000, 499));
     assert!(heights.iter().filter(|&&height| height >= 3).count() >= 3, "{heights:?}");
+}
+
+#[test]
+fn fixed_timeouts_are_bookmarked_and_match_the_model() {
+    // Streams that run into one another, and streams so far apart that a block spans hours.
+    for factor in [2, 100] {
+        let world = World::new(12_001);
+        run_in(&world, 6, Spread::Fixed(factor), true, 12_000, 97);
+        let bookmarks = &world.storage.segment().list(ListId::new(0)).head.bookmarks;
+        assert!(bookmarks.iter().all(|bookmark| bookmark.width() > 0));
+    }
 }
 
 #[test]

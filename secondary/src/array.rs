@@ -1,0 +1,94 @@
+//! Timers that are found by number.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::{Client, Error, Result, TimerId};
+
+/// Owned timers with consecutive ids. They are cancelled and freed when this is dropped, or when
+/// the process dies.
+///
+/// A program with a timer for each entry of a table needs to store no ids, and saves the cache
+/// miss of fetching one. Element `n` has the [bits](TimerId::to_bits) of element 0, plus `n`.
+///
+/// ```no_run
+/// # use shmtimer::{Arm, Client, Location};
+/// # use std::time::Duration;
+/// # let client = Client::attach(&Location::from_env()?)?;
+/// let idle = client.timer_array(65_536)?;
+/// let flow = 7;
+/// client.reset(idle.id(flow), Arm::after(Duration::from_secs(30)))?;
+/// assert_eq!(idle.index_of(idle.id(flow)), Some(flow));
+/// # Ok::<(), shmtimer::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct TimerArray {
+    client: Client,
+    first: u64,
+    len: usize,
+}
+
+impl TimerArray {
+    /// How many timers it has.
+    #[inline]
+    #[allow(clippy::len_without_is_empty, reason = "it has at least one")]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The id of timer `index`, if there is one.
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<TimerId> {
+        (index < self.len).then(|| TimerId::from_bits(self.first + index as u64))
+    }
+
+    /// The id of timer `index`.
+    ///
+    /// # Panics
+    ///
+    /// If `index` is not below [`TimerArray::len`].
+    #[inline]
+    #[track_caller]
+    pub fn id(&self, index: usize) -> TimerId {
+        self.get(index).expect("the index is past the end of the timer array")
+    }
+
+    /// The index of `timer`, if it is one of these.
+    #[inline]
+    pub fn index_of(&self, timer: TimerId) -> Option<usize> {
+        Some(timer.to_bits().wrapping_sub(self.first) as usize).filter(|&index| index < self.len)
+    }
+
+    /// Keeps the timers without this handle, each until it is [freed](Client::free_timer) or the
+    /// process detaches, and returns the first one's id.
+    pub fn into_first_id(mut self) -> TimerId {
+        let first = self.id(0);
+        self.len = 0;
+        first
+    }
+}
+
+impl Drop for TimerArray {
+    fn drop(&mut self) {
+        // A lock that cannot be had is waited for once. What is left goes when the process detaches.
+        let freed = |index| self.client.free_timer(self.id(index)).is_ok();
+        if self.len > 0 && (0..self.len).all(freed) {
+            self.client.0.loose_ends.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+impl Client {
+    /// Allocates `len` owned timers with consecutive ids.
+    ///
+    /// It looks through the segment for that many free timers in a row, and fails with
+    /// [`Error::NoRoomForArray`] if there are none. Allocate arrays early, and keep them.
+    pub fn timer_array(&self, len: usize) -> Result<TimerArray> {
+        if len == 0 {
+            return Err(Error::Misuse("a timer array cannot be empty; ask for at least one timer"));
+        }
+        let first = self.engine()?.allocate_row(len);
+        let first = first.ok_or(Error::NoRoomForArray { len, capacity: self.capacity() })?;
+        self.expect_loose_ends();
+        Ok(TimerArray { client: self.clone(), first: first.0, len })
+    }
+}
