@@ -89,7 +89,8 @@ struct Trial<'w> {
 
 impl<'w> Trial<'w> {
     fn new(world: &'w World) -> Self {
-        let (victim, survivor) = (world.join(VICTIM), world.join(SURVIVOR));
+        // A word that was never written names entry 0, which must not be the victim's.
+        let (survivor, victim) = (world.join(SURVIVOR), world.join(VICTIM));
         Self { world, slots: furnish(&survivor), victim, survivor }
     }
 
