@@ -99,7 +99,7 @@ int bench_dpdk_cancel(uint32_t timer)
 void bench_dpdk_prefetch(uint32_t timer)
 {
 	rte_prefetch1(&list.timers[timer].expire);
-	rte_prefetch1(&list.timers[timer].status);
+	rte_prefetch1((char *)&list.timers[timer] + RTE_CACHE_LINE_SIZE);
 	rte_prefetch1(&list.timers[timer].arg);
 }
 

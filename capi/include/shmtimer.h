@@ -443,7 +443,7 @@ int shmtimer_callback_name(struct shmtimer_client_t *client,
 int shmtimer_timer(struct shmtimer_client_t *client, shmtimer_timer_id_t *timer);
 
 // Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. Each is freed
-// by itself. Gives -ENOSPC if the segment has no such row of free timers.
+// by itself. Gives -EINVAL for none, and -ENOSPC if the segment has no such row of free timers.
 int shmtimer_timer_array(struct shmtimer_client_t *client,
                          size_t count,
                          shmtimer_timer_id_t *first);

@@ -89,7 +89,7 @@ pub extern "C" fn shmtimer_timer(
 }
 
 /// Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. Each is freed
-/// by itself. Gives -ENOSPC if the segment has no such row of free timers.
+/// by itself. Gives -EINVAL for none, and -ENOSPC if the segment has no such row of free timers.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_timer_array(
     client: *mut shmtimer_client_t,
@@ -114,7 +114,7 @@ pub unsafe extern "C" fn shmtimer_prefetch(
     call(|| {
         let client = CLIENTS.get(client)?;
         // SAFETY: the pointer contract.
-        let timers = unsafe { burst(timers, count) }?;
+        let timers = if count == 0 { &[] } else { unsafe { burst(timers, count) }? };
         timers.iter().for_each(|&timer| client.prefetch(TimerId::from_bits(timer)));
         Ok(0)
     })

@@ -9,6 +9,7 @@ use crate::{Client, Error, Result, TimerId};
 ///
 /// A program with a timer for each entry of a table needs to store no ids, and saves the cache
 /// miss of fetching one. Element `n` has the [bits](TimerId::to_bits) of element 0, plus `n`.
+/// An element that is freed by itself, or on delivery, stays stale.
 ///
 /// ```no_run
 /// # use shmtimer::{Arm, Client, Location};
@@ -69,9 +70,9 @@ impl TimerArray {
 
 impl Drop for TimerArray {
     fn drop(&mut self) {
-        // A lock that cannot be had is waited for once. What is left goes when the process detaches.
-        let freed = |index| self.client.free_timer(self.id(index)).is_ok();
-        if self.len > 0 && (0..self.len).all(freed) {
+        // What cannot be freed now goes when the process detaches.
+        let ids = (0..self.len).map(|index| self.id(index).0);
+        if self.len > 0 && self.client.engine().is_ok_and(|engine| engine.free_each(ids)) {
             self.client.0.loose_ends.fetch_sub(1, Relaxed);
         }
     }
@@ -86,7 +87,7 @@ impl Client {
         if len == 0 {
             return Err(Error::Misuse("a timer array cannot be empty; ask for at least one timer"));
         }
-        let first = self.engine()?.allocate_row(len);
+        let first = self.explain(self.engine()?.allocate_row(len))?;
         let first = first.ok_or(Error::NoRoomForArray { len, capacity: self.capacity() })?;
         self.expect_loose_ends();
         Ok(TimerArray { client: self.clone(), first: first.0, len })

@@ -33,7 +33,8 @@ thread_local! {
 /// This process's attachment to a segment.
 ///
 /// Clones share it, and any thread may use it. The process detaches when the last clone,
-/// [`Timer`](crate::Timer) and [`Subscription`](crate::Subscription) are gone.
+/// [`Timer`](crate::Timer), [`TimerArray`](crate::TimerArray) and
+/// [`Subscription`](crate::Subscription) are gone.
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Inner>);
 

@@ -27,6 +27,11 @@ pub enum SlotKind {
 }
 
 impl SlotId {
+    /// Callback IDs are never given back, so the adapters that use a slot in turn share this one.
+    pub(crate) fn adapter_callback(self) -> String {
+        format!("adapter.{}", self.index())
+    }
+
     /// Its place among the 64.
     pub fn index(self) -> usize {
         self.0.index()
@@ -129,7 +134,13 @@ impl Client {
         if slot.index() == 0 {
             return Err(Error::Misuse("slot 0 always exists; free only slots that were allocated"));
         }
-        self.explain(self.engine()?.free_slot(slot.0))
+        let engine = self.engine()?;
+        self.explain(engine.free_slot(slot.0))?;
+        // If it was an adapter's, that subscription has ended.
+        if let Some(callback) = engine.find_callback(&slot.adapter_callback()) {
+            engine.wake_subscriber(callback, format::Waiters::ALL);
+        }
+        Ok(())
     }
 
     /// The callback ID of this name, registered if there is none. It lasts as long as the segment.

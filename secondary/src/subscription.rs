@@ -81,16 +81,19 @@ impl Subscription {
     /// The oldest expiry, if one is waiting.
     pub fn try_recv(&self) -> Result<Option<Delivery<'_>>> {
         let (client, engine) = (&self.client, self.client.engine()?);
+        let adapter = self.adapter.map(|slot| slot.0);
         loop {
-            self.adapter.map_or(Ok(()), |slot| client.explain(engine.check_slot(slot.0)))?;
-            if let Some(inner) = client.explain(engine.take(self.callback.0, clock::now))? {
+            let taken = engine.take_while_open(adapter, self.callback.0, clock::now);
+            if let Some(inner) = client.explain(taken)? {
                 let (expiry, _delivering) = (Expiry(*inner.expiry()), Delivering::begin());
                 return Ok(Some(Delivery { expiry, inner: Some(inner), client, _delivering }));
             }
-            let Some(socket) = self.socket.get() else { return Ok(None) };
+            let Some(socket) = self.socket.get() else {
+                return self.check_adapter().map(|()| None);
+            };
             while socket.recv(&mut [0]).is_ok() {}
             if client.explain(engine.await_post(self.callback.0, Waiters::DESCRIPTOR))?.is_some() {
-                return Ok(None);
+                return self.check_adapter().map(|()| None);
             }
             // An expiry came in meanwhile, and more may follow it unannounced.
             self.knock();
@@ -120,6 +123,7 @@ impl Subscription {
             }
             let waiting = self.client.engine()?.await_post(self.callback.0, Waiters::THREAD);
             if let Some((word, value)) = self.client.explain(waiting)? {
+                self.check_adapter()?;
                 futex::wait(word, value, end.min(now + LONGEST_BLOCK), !0);
             }
         }
@@ -161,10 +165,17 @@ impl Subscription {
         });
         let socket = socket.map_err(io_error("bind", &path))?;
         let socket = self.socket.get_or_init(|| socket);
-        if self.client.explain(engine.await_post(self.callback.0, Waiters::DESCRIPTOR))?.is_none() {
+        let empty = self.client.explain(engine.await_post(self.callback.0, Waiters::DESCRIPTOR))?;
+        if empty.is_none() || self.check_adapter().is_err() {
             self.knock();
         }
         Ok(socket.as_fd())
+    }
+
+    /// Comes last before a wait, so that no wake-up from the adapter's end is used up unnoticed.
+    fn check_adapter(&self) -> Result<()> {
+        let check = |slot: SlotId| self.client.explain(self.client.0.engine().check_slot(slot.0));
+        self.adapter.map_or(Ok(()), check)
     }
 
     fn socket_path(&self) -> PathBuf {

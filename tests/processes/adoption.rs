@@ -88,6 +88,15 @@ fn a_clean_stop_keeps_the_segment_for_a_live_process_or_a_timer_but_not_for_the_
 }
 
 #[test]
+fn a_segment_whose_primary_died_while_closing_it_is_opened_again() {
+    let (scene, client) = Scene::without_primary();
+    client.mapping().segment().tables.header.stage.store(shmtimer_layout::format::Header::CLOSING);
+    assert!(matches!(Client::attach(&scene.location), Err(Error::NotReady { .. })));
+    let primary = scene.primary();
+    assert!(primary.is_adopted() && scene.attach().has_primary().unwrap());
+}
+
+#[test]
 fn options_that_conflict_with_a_segment_are_refused_and_it_is_kept() {
     let (scene, client) = Scene::without_primary();
     send(&client, Arm::now().arg(7));

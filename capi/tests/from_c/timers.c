@@ -64,6 +64,7 @@ static void an_array_has_consecutive_ids(void) {
     OK(shmtimer_timer_array(client, 3, &first));
     shmtimer_timer_id_t burst[] = {first + 2, UINT64_MAX};
     OK(shmtimer_prefetch(client, burst, 2));
+    OK(shmtimer_prefetch(client, NULL, 0));
     FAILS(shmtimer_prefetch(client, NULL, 2), EINVAL, "null");
     OK(shmtimer_alt_reset(client, slot, first + 2, ARM(.when = SHMTIMER_WHEN_AT), NULL));
     TRUE(poll_at(slot, 1) == 1 && got.timer == first + 2);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shmtimer_layout::format::{SlotKind, Waiters};
+use shmtimer_layout::format::SlotKind;
 use shmtimer_layout::{AdapterSettings, EventPhase, Fault};
 
 use super::{EventState, EventTimer};
@@ -98,8 +98,7 @@ impl Adapter {
     }
 
     fn open(client: &Client, slot: SlotId, settings: AdapterSettings) -> Result<Self> {
-        // Callback IDs are never given back, so the adapters that use a slot in turn share one.
-        let callback = client.register_callback(&format!("adapter.{}", slot.index()))?;
+        let callback = client.register_callback(&slot.adapter_callback())?;
         Ok(Self { client: client.clone(), slot, callback, settings })
     }
 
@@ -129,9 +128,7 @@ impl Adapter {
             return Err(Error::Misuse("the adapter is started; stop it before freeing it"));
         }
         self.client.explain(engine.free_all(self.slot.0))?;
-        self.client.free_slot(self.slot)?;
-        engine.wake_subscriber(self.callback.0, Waiters::ALL);
-        Ok(())
+        self.client.free_slot(self.slot)
     }
 
     /// Subscribes to its events, as one process at a time may. Once the adapter is freed,

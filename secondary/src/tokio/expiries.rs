@@ -12,7 +12,8 @@ use tokio::net::UnixDatagram;
 use crate::error::io_error;
 use crate::{Error, Expiry, Result, Subscription};
 
-/// The expiries of one callback ID, as a stream that never ends.
+/// The expiries of one callback ID, as a stream. It ends only if they are an adapter's, when that
+/// is freed.
 ///
 /// A [`Delivery`](crate::Delivery) cannot leave its thread, so this finishes each one before it
 /// yields the [`Expiry`]. If the process dies while acting on that, it is **not** delivered again;
@@ -74,7 +75,7 @@ impl Stream for Expiries {
     type Item = Result<Expiry>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.poll_recv(cx).map(Some)
+        self.poll_recv(cx).map(|item| Some(item).filter(|i| !matches!(i, Err(Error::StaleSlot))))
     }
 }
 

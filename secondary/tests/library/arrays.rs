@@ -1,9 +1,10 @@
 //! Timers with consecutive ids.
 
-use std::collections::HashSet;
+use std::sync::Barrier;
 use std::thread;
 
-use shmtimer::{Error, StopOutcome, TimerId};
+use shmtimer::{AttachOptions, Error, StopOutcome, TimerId};
+use shmtimer_layout::format;
 use shmtimer_primary::PrimaryOptions;
 
 use crate::support::*;
@@ -77,11 +78,33 @@ fn an_array_without_its_handle_goes_when_its_process_detaches() {
 }
 
 #[test]
-fn arrays_allocated_at_the_same_time_share_no_timer() {
-    let service = service_of(20_000);
-    let allocate = || (0..1000).map(|_| service.client.timer_array(4).unwrap()).collect::<Vec<_>>();
-    let arrays = thread::scope(|scope| [(); 2].map(|()| scope.spawn(allocate)).map(|t| t.join()));
-    let ids = arrays.iter().flatten().flatten().flat_map(|array| (0..4).map(|i| array.id(i)));
-    assert_eq!(ids.collect::<HashSet<_>>().len(), 8000);
-    assert_eq!(service.spare_timers(), 12_000);
+fn arrays_allocated_at_the_same_time_fill_the_segment_and_share_no_timer() {
+    let service = service_of(100_000);
+    let start = Barrier::new(2);
+    let allocate = || {
+        start.wait();
+        service.client.timer_array(50_000).unwrap()
+    };
+    for _ in 0..10 {
+        let [a, b] = thread::scope(|scope| {
+            [(); 2].map(|()| scope.spawn(allocate)).map(|thread| thread.join().unwrap())
+        });
+        assert_eq!((a.id(0).to_bits() as u32).abs_diff(b.id(0).to_bits() as u32), 50_000);
+    }
+}
+
+#[test]
+fn dropping_an_array_frees_all_but_the_timers_that_a_paused_process_has_locked() {
+    let replay = Replay::start();
+    let hasty = AttachOptions::new().lock_timeout(MS).attach(replay.client.location()).unwrap();
+    let array = hasty.timer_array(6).unwrap();
+    (0..6).for_each(|n| replay.reset(array.id(n), at(n as u64).on(lcore(n as u8 % 2))));
+    let paused = replay.client.engine().unwrap();
+    let lock = &paused.segment().list(format::SlotId(replay.slot.to_bits()).list(0)).lock;
+    assert!(lock.take(format::Holder::NOBODY, paused.me()));
+    drop(array);
+    lock.release();
+    assert_eq!(replay.args(9), [0, 2, 4]);
+    drop(hasty);
+    assert_eq!(replay.service.spare_timers(), replay.client.capacity());
 }

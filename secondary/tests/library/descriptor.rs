@@ -4,7 +4,8 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use shmtimer::{Arm, Subscription};
+use shmtimer::event::{Adapter, AdapterConfig};
+use shmtimer::{Arm, Error, Subscription};
 
 use crate::support::*;
 
@@ -129,4 +130,21 @@ fn its_socket_goes_with_the_subscription() {
     assert_eq!(files(), before + 1);
     drop(events);
     assert_eq!(files(), before);
+}
+
+#[test]
+fn the_end_of_an_adapter_makes_its_descriptor_readable_whenever_that_was_asked_for() {
+    let service = Service::start();
+    for early in [true, false] {
+        let adapter = Adapter::create(&service.client, "a", AdapterConfig::new(MS, HOUR, 1));
+        let (adapter, epoll) = (adapter.unwrap(), Epoll::new(EpollCreateFlags::empty()).unwrap());
+        let events = adapter.subscribe().unwrap();
+        if early {
+            events.fd().unwrap();
+        }
+        adapter.free().unwrap();
+        epoll.add(events.fd().unwrap(), EpollEvent::new(EpollFlags::EPOLLIN, 0)).unwrap();
+        assert_eq!(epoll.wait(&mut [EpollEvent::empty()], EpollTimeout::ZERO), Ok(1));
+        assert_fails!(events.try_recv(), Error::StaleSlot);
+    }
 }

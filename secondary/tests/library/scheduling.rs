@@ -143,3 +143,11 @@ fn freeing_the_slot_ends_a_sleep_and_other_kinds_refuse_one() {
         client.free_slot(slot).unwrap();
     });
 }
+
+#[test]
+fn a_timer_on_its_callers_clock_has_a_deadline_but_no_remaining_time() {
+    let replay = Replay::start();
+    let timer = replay.arm(at(5));
+    assert_eq!(replay.client.deadline(timer).unwrap(), Some(Deadline::from_nanos(5)));
+    assert_fails!(replay.client.remaining(timer), shmtimer::Error::Misuse(_));
+}

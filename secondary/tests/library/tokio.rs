@@ -7,6 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use futures_core::Stream;
+use shmtimer::event::{Adapter, AdapterConfig};
 use shmtimer::tokio::{Expiries, Timers};
 use shmtimer::{Arm, Deadline, Error, Lcores, MissedTicks, StopOutcome};
 use shmtimer_primary::PrimaryOptions;
@@ -216,4 +217,13 @@ fn a_sleep_whose_runtime_shuts_down_is_woken_with_an_error() {
     second.block_on(tokio::task::yield_now());
     drop(first);
     assert_fails!(second.block_on(soon(sleep)).unwrap(), Error::Misuse(_));
+}
+
+#[tokio::test]
+async fn the_stream_of_an_adapter_ends_with_it() {
+    let service = Service::start();
+    let adapter = Adapter::create(&service.client, "a", AdapterConfig::new(MS, HOUR, 1)).unwrap();
+    let mut events = Expiries::new(adapter.subscribe().unwrap()).unwrap();
+    adapter.free().unwrap();
+    assert!(soon(poll_fn(|cx| Pin::new(&mut events).poll_next(cx))).await.is_none());
 }

@@ -107,6 +107,22 @@ impl<H: Host> Engine<'_, H> {
         self.end(self.timer(id)?, Fate::Free, None, Patience::Full)
     }
 
+    /// Frees each of `ids`, and returns whether all are gone. A lock that cannot be had is waited
+    /// for once, and keeps only the timers that it guards.
+    pub fn free_each(&self, ids: impl Iterator<Item = TimerId>) -> bool {
+        let mut blocked = Vec::new();
+        for id in ids {
+            let Ok(state) = self.state(id) else { continue };
+            if state.is_armed() && blocked.contains(&state.place()) {
+                continue;
+            }
+            if self.free(id).is_err_and(|fault| fault != Fault::StaleTimer) {
+                blocked.push(state.place());
+            }
+        }
+        blocked.is_empty()
+    }
+
     /// As [`Engine::free`], but refused while another thread runs the timer. Not for served slots,
     /// where a delivery can begin under no list's lock.
     #[inline(always)]

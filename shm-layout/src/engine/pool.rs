@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::locking::Patience;
 use super::{Engine, Timer};
 use crate::format::{Holder, NEVER, Phase, Record, State, TimerId};
 use crate::{Fault, Host, Result};
@@ -17,31 +18,37 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// `len` new idle timers with consecutive ids, which die with this process. Returns the first,
     /// or `None` if no such row of records is free.
-    pub fn allocate_row(&self, len: usize) -> Option<TimerId> {
-        let mut from = 0;
-        loop {
-            let row = self.free_row(from, len)?;
-            let unclaimed = row.clone().find(|&index| self.try_claim(index, true).is_none());
-            let claimed = (row.start..unclaimed.unwrap_or(row.end)).flat_map(|i| self.timer_at(i));
-            if let Some(lost) = unclaimed {
+    ///
+    /// Rows are allocated one at a time, and from the top of the pool while single timers come from
+    /// the bottom, so that nothing breaks into a row while there is room elsewhere.
+    pub fn allocate_row(&self, len: usize) -> Result<Option<TimerId>> {
+        let _registry = self.lock_registry(Patience::Full)?;
+        let mut below = self.segment.records.len();
+        while let Some(row) = self.vacant_row(below, len) {
+            let lost = row.clone().find(|&index| self.try_claim(index, true).is_none());
+            let claimed = (row.start..lost.unwrap_or(row.end)).flat_map(|i| self.timer_at(i));
+            if let Some(lost) = lost {
                 claimed.for_each(|(timer, state)| self.release(timer, state));
-                from = lost + 1;
+                below = lost as usize;
                 continue;
             }
             // They share the highest of their generations, so that no stale id comes back.
-            let idle = State::idle(claimed.clone().map(|(timer, _)| timer.generation()).max()?);
+            let generations = claimed.clone().map(|(timer, _)| timer.generation());
+            let idle = State::idle(generations.fold(0, u32::max));
             claimed.for_each(|(timer, _)| make_idle(timer.record, idle));
-            return Some(self.segment.timer_id(row.start, idle));
+            return Ok(Some(self.segment.timer_id(row.start, idle)));
         }
+        Ok(None)
     }
 
-    /// The first `len` records in a row, at or after `from`, that were each free a moment ago.
-    fn free_row(&self, mut from: u32, len: usize) -> Option<Range<u32>> {
+    /// The last `len` records in a row, before `end`, that were each free a moment ago.
+    fn vacant_row(&self, mut end: usize, len: usize) -> Option<Range<u32>> {
         loop {
-            let row = self.segment.records.get(from as usize..)?.get(..len)?;
-            match row.iter().position(|record| !record.state().is(Phase::Free)) {
-                Some(taken) => from += taken as u32 + 1,
-                None => return Some(from..from + len as u32),
+            let start = end.checked_sub(len)?;
+            let row = &self.segment.records[start..end];
+            match row.iter().rposition(|record| !record.state().is(Phase::Free)) {
+                Some(taken) => end = start + taken,
+                None => return Some(start as u32..end as u32),
             }
         }
     }

@@ -5,7 +5,7 @@ use super::gauge::{Gauge, Meters};
 use super::locking::{Patience, QueueGuard};
 use super::take::Taken;
 use super::{Engine, Timer};
-use crate::format::{CallbackId, Detail, Holder, LATEST_NOW, Phase, State, Waiters};
+use crate::format::{CallbackId, Detail, Holder, LATEST_NOW, Phase, SlotId, State, Waiters};
 use crate::sync::U32;
 use crate::{Damage, Fault, Host, Result};
 
@@ -45,10 +45,21 @@ impl<'a, H: Host> Engine<'a, H> {
         callback: CallbackId,
         now: impl FnOnce() -> u64,
     ) -> Result<Option<Delivery<'_, 'a, H>>> {
+        self.take_while_open(None, callback, now)
+    }
+
+    /// As [`Engine::take`], but nothing that was posted after `slot` was freed.
+    pub fn take_while_open(
+        &self,
+        slot: Option<SlotId>,
+        callback: CallbackId,
+        now: impl FnOnce() -> u64,
+    ) -> Result<Option<Delivery<'_, 'a, H>>> {
         if self.segment.callback(callback).queue.first.get() == 0 {
             return Ok(None);
         }
         let guard = self.lock_queue(callback, Patience::Full)?;
+        slot.map_or(Ok(()), |slot| self.check_slot(slot))?;
         let Some(index) = guard.queue.first.get().checked_sub(1) else { return Ok(None) };
         let (timer, state) = self.timer_at(index)?;
         if !state.is(Phase::Queued) || state.callback() != callback {

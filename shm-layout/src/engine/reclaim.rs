@@ -49,7 +49,7 @@ impl<H: Host> Engine<'_, H> {
         let mut blocked = Vec::new();
         let mut timers_left = false;
         for (index, state) in self.segment.states().filter(|(_, state)| !state.is(Phase::Free)) {
-            let place = (state.list(), state.is(Phase::Queued).then(|| state.callback()));
+            let place = state.place();
             if state.is_armed() && blocked.contains(&place) {
                 timers_left |= self.is_owned_by(index, state, entry);
             } else if let Err(Fault::Locked(_)) = self.sweep_timer(index, entry) {

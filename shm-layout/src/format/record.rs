@@ -181,6 +181,11 @@ impl State {
         ListId::new((self.0 >> 16 & 0xffff) as usize)
     }
 
+    /// The list, and perhaps the queue, whose locks may guard an armed timer.
+    pub fn place(self) -> (ListId, Option<CallbackId>) {
+        (self.list(), self.is(Phase::Queued).then(|| self.callback()))
+    }
+
     pub fn claimant(self) -> usize {
         (self.0 >> 16 & 0xffff) as usize % PROCESSES
     }

@@ -300,7 +300,7 @@ fn the_tables_survive_a_death_at_any_write() {
         for slot in slots {
             victim.arm(victim.allocate(true).unwrap(), &arming(slot)).unwrap();
         }
-        victim.allocate_row(3).unwrap();
+        victim.allocate_row(3).unwrap().unwrap();
         victim.leave(false);
     };
     let writes = each_crash(&world, VICTIM, whole_life, |_| {

@@ -8,20 +8,30 @@ use crate::world::{World, assert_sound, furnish};
 
 #[test]
 fn damage_never_panics_or_hangs_and_is_repaired() {
-    let world = World::new(1500);
+    damage(1500, Spread::Random(3000), 400);
+}
+
+#[test]
+fn nor_does_damage_to_a_list_with_staging_and_bookmarks() {
+    damage(12_000, Spread::Fixed(2), 100);
+}
+
+fn damage(timers: usize, spread: Spread, rounds: u64) {
+    let world = World::new(timers as u32);
     let process = world.join(1);
     let slots = furnish(&process);
     let allocated = || process.segment().free_records.count();
-    let mut scripts =
-        [true, false].map(|one_list| Script::new(7, slots, Spread::Random(3000), one_list));
-    for (script, target) in scripts.iter_mut().zip([1200, 1400]) {
+    let mut scripts = [true, false].map(|one_list| Script::new(7, slots, spread, one_list));
+    for (script, target) in scripts.iter_mut().zip([timers - 300, timers - 100]) {
         script.target = target;
-        for _ in 0..2000 {
+        for _ in 0..timers * 4 / 3 {
             let op = script.next(allocated(), |_| true);
             let answer = op.run(&process, &mut Vec::new());
             script.note(&answer);
         }
     }
+    let bookmarks = &process.segment().list(ListId::new(0)).head.bookmarks;
+    assert_eq!(bookmarks[0].width() > 0, matches!(spread, Spread::Fixed(_)));
     let (start, words) = (world.snapshot(), world.storage.words());
     // The header is checked at attach, and this process's own entry is left alone.
     let own = std::ptr::from_ref(&process.segment().tables.processes[0]).addr();
@@ -33,7 +43,7 @@ fn damage_never_panics_or_hangs_and_is_repaired() {
         / 8;
 
     let mut noticed = 0;
-    for seed in 0..400 {
+    for seed in 0..rounds {
         let mut rng = Rng::with_seed(seed);
         for _ in 0..rng.usize(1..20) {
             let near = if rng.u8(..4) == 0 {
@@ -64,6 +74,6 @@ fn damage_never_panics_or_hangs_and_is_repaired() {
         }
         world.restore(&start);
     }
-    assert!(noticed > 300, "check noticed only {noticed}");
+    assert!(noticed as u64 > rounds * 3 / 4, "check noticed only {noticed}");
     assert_sound(&process);
 }
