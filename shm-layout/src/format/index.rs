@@ -36,6 +36,16 @@ impl Entry {
         self.high.set((key >> 32) as u32);
         self.timer.set(timer);
     }
+
+    /// Returns the timer.
+    #[inline(always)]
+    pub fn copy_from(&self, other: &Self) -> u32 {
+        let timer = other.timer.get();
+        self.low.set(other.low.get());
+        self.high.set(other.high.get());
+        self.timer.set(timer);
+        timer
+    }
 }
 
 /// A node of an express lane. Its children are blocks in lane 1, and nodes above.

@@ -141,7 +141,7 @@ impl<'a> Skiplist<'a> {
     }
 
     fn sort_first(self, entries: &[Entry; BLOCK_ENTRIES], occupied: u64) -> Result<()> {
-        if self.head.sorted.get() == 0 {
+        if self.head.sorted.get() == 0 && self.is_large() {
             // All at once: a prefetch that misses the TLB stalls, and so they stall side by side.
             self.prefetch_records(entries, occupied);
             self.neighbour(self.head.first.get())?

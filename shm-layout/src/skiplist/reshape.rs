@@ -2,7 +2,7 @@
 
 use super::{Skiplist, rank};
 use crate::format::{BLOCK_ENTRIES, Entry, FreeMap, ListId, MIN_ENTRIES};
-use crate::sync::{Bits, U32, prefetch_in_bulk};
+use crate::sync::{Bits, U32, count_ones, prefetch_in_bulk};
 use crate::{Damage, Result};
 
 impl Skiplist<'_> {
@@ -97,7 +97,7 @@ impl Skiplist<'_> {
         if first == last {
             return Ok(());
         }
-        let len = self.block(id)?.occupied.get().count_ones() as usize;
+        let len = count_ones(self.block(id)?.occupied.get());
         let least = if id == first || id == last { 1 } else { MIN_ENTRIES };
         if len < least && !self.is_staging(id) {
             self.dissolve(id)?;
@@ -112,9 +112,10 @@ impl Skiplist<'_> {
         let occupied = self.block(id)?.occupied.get();
         if occupied != 0 {
             self.prefetch_block(id);
-            self.neighbour(id)?.into_iter().for_each(|neighbour| self.prefetch_block(neighbour));
+            let neighbour = self.neighbour_with_room(id, count_ones(occupied))?;
+            self.prefetch_block(neighbour);
             self.prefetch_records(self.entries(id)?, occupied);
-            self.transfer(id, occupied, self.neighbour_with_room(id, occupied.count_ones())?)?;
+            self.transfer(id, occupied, neighbour)?;
         }
         let first_end = self.head.first_end.get();
         self.unbookmark(id);
@@ -129,11 +130,11 @@ impl Skiplist<'_> {
         Ok(())
     }
 
-    fn neighbour_with_room(self, id: u32, room: u32) -> Result<u32> {
+    fn neighbour_with_room(self, id: u32, room: usize) -> Result<u32> {
         // Splitting one neighbour can split the node above, and so make the other the neighbour.
         for _ in 0..3 {
             let neighbour = self.neighbour(id)?.ok_or(Damage::Lanes)?;
-            if self.block(neighbour)?.occupied.get().count_zeros() >= room {
+            if count_ones(!self.block(neighbour)?.occupied.get()) >= room {
                 return Ok(neighbour);
             }
             self.split(neighbour)?;
@@ -146,13 +147,12 @@ impl Skiplist<'_> {
         let (source, target) = (self.block(from)?, self.block(to)?);
         let (old, new) = (self.entries(from)?, self.entries(to)?);
         let vacant = !target.occupied.get();
-        let mut filled = 0;
-        for (position, place) in Bits(positions).zip(Bits(vacant)) {
-            let timer = old[position].timer.get();
-            new[place].set(old[position].key(), timer);
-            self.record(timer)?.entry.set(to * BLOCK_ENTRIES as u32 + place as u32);
-            filled |= 1 << place;
+        let (mut places, records) = (Bits(vacant), self.segment.records);
+        for (position, place) in Bits(positions).zip(&mut places) {
+            let record = records.get(new[place].copy_from(&old[position]) as usize);
+            record.ok_or(Damage::Block)?.entry.set(to * BLOCK_ENTRIES as u32 + place as u32);
         }
+        let filled = vacant & !places.0;
         target.occupied.set(!vacant | filled);
         source.occupied.set(source.occupied.get() & !positions);
         if to == self.head.first.get() {
@@ -173,7 +173,9 @@ impl Skiplist<'_> {
     /// Five entries take less than a cache line.
     #[inline]
     pub(super) fn prefetch_block(self, block: u32) {
-        if let Ok(entries) = self.entries(block) {
+        if self.is_large()
+            && let Ok(entries) = self.entries(block)
+        {
             self.prefetch_child(1, block);
             (0..BLOCK_ENTRIES.div_ceil(5)).for_each(|fifth| prefetch_in_bulk(&entries[5 * fifth]));
         }
