@@ -162,7 +162,7 @@ fn an_arming_deep_in_a_poll_is_either_cancelled_or_delivered() {
 #[test]
 fn a_row_and_a_single_timer_never_share_a_record() {
     explore(SlotKind::Polled, |a, b, slot| {
-        let other = spawn(move || b.arm_new_at(1, false, &arming(slot, 0, 5)).unwrap());
+        let other = spawn(move || b.arm_new_at(2, false, &arming(slot, 0, 5)).unwrap());
         let row =
             a.allocate_row(2).unwrap().map_or(0..0, |first| first.0 as u32..first.0 as u32 + 2);
         assert!(!row.contains(&(other.join().unwrap().0 as u32)));
