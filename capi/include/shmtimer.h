@@ -10,8 +10,8 @@
 //   cancel a thread while it is inside this library.
 // - A callback must return: no longjmp, exception or pthread_exit. It may call any function here.
 // - An expiry whose callback was cut short by death is delivered again, marked
-//   SHMTIMER_EXPIRY_REDELIVERED. A timer's argument may reach another process, where a pointer
-//   means nothing.
+//   SHMTIMER_EXPIRY_REDELIVERED, unless the dead process owned the timer. A timer's argument may
+//   reach another process, where a pointer means nothing.
 // - Null pointers, closed handles and stale ids are detected. Other bad pointers cannot be: each
 //   must be aligned and point to what its type says, and no output may overlap another argument.
 //
@@ -216,7 +216,7 @@ typedef struct shmtimer_arm_t {
     size_t size;
     // A delay or a deadline, as `when` says.
     uint64_t time_ns;
-    // The period after the first deadline. Default: a one-shot.
+    // The period after the first deadline, which `time_ns` alone sets. Default: a one-shot.
     uint64_t period_ns;
     // For SHMTIMER_MISSED_CATCH_UP. Default: 1 s.
     uint64_t backlog_ns;
@@ -291,8 +291,10 @@ typedef struct shmtimer_stats_t {
     uint64_t fired;
     // Ticks of periodic timers that had no expiry of their own.
     uint64_t missed;
-    // Timers now on the lists, or expiries now in the callback ID's queue.
+    // Timers now on the lists. Zero for a callback ID.
     uint64_t waiting;
+    // Expiries now in the callback ID's queue. Zero for lists.
+    uint64_t queued;
 } shmtimer_stats_t;
 
 // An adapter's settings. Only `periodic` has a default.
@@ -442,8 +444,9 @@ int shmtimer_callback_name(struct shmtimer_client_t *client,
 // Gives -ENOSPC if the segment is full.
 int shmtimer_timer(struct shmtimer_client_t *client, shmtimer_timer_id_t *timer);
 
-// Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. Each is freed
-// by itself. Gives -EINVAL for none, and -ENOSPC if the segment has no such row of free timers.
+// Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. To free them
+// before detaching, call shmtimer_free_timer() for each. Gives -EINVAL for none, and -ENOSPC if the
+// segment has no such row of free timers.
 int shmtimer_timer_array(struct shmtimer_client_t *client,
                          size_t count,
                          shmtimer_timer_id_t *first);
@@ -520,7 +523,8 @@ int shmtimer_stop_all(struct shmtimer_client_t *client,
                       shmtimer_stopped_fn stopped,
                       void *context);
 
-// Returns 1 if `timer` is armed and not being delivered, or 0.
+// Returns 1 if `timer` is armed and not being delivered, or 0. Compare the result with 1: a stale
+// id gives -ESTALE.
 int shmtimer_pending(struct shmtimer_client_t *client, shmtimer_timer_id_t timer);
 
 // Gives when `timer` is due, or was if it is being delivered, and returns 1; 0 if it is not armed.
@@ -573,7 +577,7 @@ int shmtimer_unsubscribe(struct shmtimer_subscription_t *subscription);
 
 // Calls `handler` for the oldest expiry and returns 1; 0 if none came within `timeout_ns`, which
 // is 0 to poll or SHMTIMER_FOREVER to block. If the process dies before the handler has returned,
-// the expiry is delivered again.
+// the expiry is delivered again, unless the process owned the timer.
 int shmtimer_recv(struct shmtimer_subscription_t *subscription,
                   uint64_t timeout_ns,
                   shmtimer_expiry_fn handler,
@@ -622,8 +626,8 @@ int shmtimer_adapter_start(struct shmtimer_adapter_t *adapter);
 // Has the primary leave the adapter alone. Timers stay armed, and can be armed and cancelled.
 int shmtimer_adapter_stop(struct shmtimer_adapter_t *adapter);
 
-// Frees a stopped adapter, with its timers and the events not yet received, or gives -EBUSY while
-// a consumer is handling one. The handle has still to be closed.
+// Frees a stopped adapter, with its timers and the events not yet received. If a timer is armed
+// meanwhile, the adapter stays and this gives -EBUSY. The handle has still to be closed.
 int shmtimer_adapter_free(struct shmtimer_adapter_t *adapter);
 
 // Subscribes to the adapter's events, as one process at a time may.
@@ -646,7 +650,7 @@ int shmtimer_event_timer_set(struct shmtimer_event_timer_t *timer,
                              shmtimer_callback_id_t destination);
 
 // Arms each timer for its own timeout, and counts them in `done`. It stops at one that is armed
-// (-EALREADY), is being handled (-EBUSY), does not fit (-ENOSPC), or has a bad timeout (-ERANGE)
+// (-EALREADY), does not fit (-ENOSPC), or has a bad timeout (-ERANGE)
 // or destination (-ENOENT). After any other failure `done` is 0, and the states tell.
 int shmtimer_adapter_arm_burst(struct shmtimer_adapter_t *adapter,
                                struct shmtimer_event_timer_t *const *timers,

@@ -124,8 +124,8 @@ pub extern "C" fn shmtimer_adapter_stop(adapter: *mut shmtimer_adapter_t) -> c_i
     call(|| Ok(ADAPTERS.get(adapter)?.stop().map(|()| 0)?))
 }
 
-/// Frees a stopped adapter, with its timers and the events not yet received, or gives -EBUSY while
-/// a consumer is handling one. The handle has still to be closed.
+/// Frees a stopped adapter, with its timers and the events not yet received. If a timer is armed
+/// meanwhile, the adapter stays and this gives -EBUSY. The handle has still to be closed.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_adapter_free(adapter: *mut shmtimer_adapter_t) -> c_int {
     call(|| Ok(ADAPTERS.get(adapter)?.free().map(|()| 0)?))

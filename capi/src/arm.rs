@@ -37,7 +37,7 @@ pub struct shmtimer_arm_t {
     pub size: usize,
     /// A delay or a deadline, as `when` says.
     pub time_ns: u64,
-    /// The period after the first deadline. Default: a one-shot.
+    /// The period after the first deadline, which `time_ns` alone sets. Default: a one-shot.
     pub period_ns: u64,
     /// For SHMTIMER_MISSED_CATCH_UP. Default: 1 s.
     pub backlog_ns: u64,

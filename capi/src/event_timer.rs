@@ -103,7 +103,7 @@ pub unsafe extern "C" fn shmtimer_event_timer_set(
 }
 
 /// Arms each timer for its own timeout, and counts them in `done`. It stops at one that is armed
-/// (-EALREADY), is being handled (-EBUSY), does not fit (-ENOSPC), or has a bad timeout (-ERANGE)
+/// (-EALREADY), does not fit (-ENOSPC), or has a bad timeout (-ERANGE)
 /// or destination (-ENOENT). After any other failure `done` is 0, and the states tell.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn shmtimer_adapter_arm_burst(

@@ -22,19 +22,21 @@ pub struct shmtimer_stats_t {
     pub fired: u64,
     /// Ticks of periodic timers that had no expiry of their own.
     pub missed: u64,
-    /// Timers now on the lists, or expiries now in the callback ID's queue.
+    /// Timers now on the lists. Zero for a callback ID.
     pub waiting: u64,
+    /// Expiries now in the callback ID's queue. Zero for lists.
+    pub queued: u64,
 }
 
 // SAFETY: integers of eight bytes, the size first.
 unsafe impl Growing for shmtimer_stats_t {
     const NAME: &str = "stats";
-    const FIRST_SIZE: usize = 48;
+    const FIRST_SIZE: usize = 56;
 }
 
 impl From<Stats> for shmtimer_stats_t {
-    fn from(Stats { armed, cancelled, fired, missed, waiting, .. }: Stats) -> Self {
-        Self { size: 0, armed, cancelled, fired, missed, waiting }
+    fn from(Stats { armed, cancelled, fired, missed, waiting, queued, .. }: Stats) -> Self {
+        Self { size: 0, armed, cancelled, fired, missed, waiting, queued }
     }
 }
 

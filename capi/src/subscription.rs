@@ -59,7 +59,7 @@ pub extern "C" fn shmtimer_unsubscribe(subscription: *mut shmtimer_subscription_
 
 /// Calls `handler` for the oldest expiry and returns 1; 0 if none came within `timeout_ns`, which
 /// is 0 to poll or SHMTIMER_FOREVER to block. If the process dies before the handler has returned,
-/// the expiry is delivered again.
+/// the expiry is delivered again, unless the process owned the timer.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn shmtimer_recv(
     subscription: *mut shmtimer_subscription_t,

@@ -88,8 +88,9 @@ pub extern "C" fn shmtimer_timer(
     })
 }
 
-/// Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. Each is freed
-/// by itself. Gives -EINVAL for none, and -ENOSPC if the segment has no such row of free timers.
+/// Allocates `count` owned timers, whose ids are `*first`, `*first + 1` and so on. To free them
+/// before detaching, call shmtimer_free_timer() for each. Gives -EINVAL for none, and -ENOSPC if the
+/// segment has no such row of free timers.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_timer_array(
     client: *mut shmtimer_client_t,
@@ -283,7 +284,8 @@ pub unsafe extern "C" fn shmtimer_stop_all(
     })
 }
 
-/// Returns 1 if `timer` is armed and not being delivered, or 0.
+/// Returns 1 if `timer` is armed and not being delivered, or 0. Compare the result with 1: a stale
+/// id gives -ESTALE.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_pending(
     client: *mut shmtimer_client_t,

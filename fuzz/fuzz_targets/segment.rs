@@ -71,7 +71,7 @@ static TEMPLATE: LazyLock<Template> = LazyLock::new(|| {
     let timers = (0..1200).map(arm).collect();
     let expiries = client.subscribe(CallbackId::DEFAULT).unwrap();
     let running = expiries.recv().unwrap();
-    while client.callback_stats(CallbackId::DEFAULT).unwrap().waiting < 19 {}
+    while client.callback_stats(CallbackId::DEFAULT).unwrap().queued < 19 {}
     primary.stop();
     let bytes = fs::read(location.segment_path()).unwrap();
     drop(running);

@@ -1,12 +1,13 @@
 //! Why a primary could not start.
 
+use std::fmt;
 use std::path::PathBuf;
 
 /// A result whose error is this crate's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a primary could not start. A segment that was there is left as it was.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message shows what its fields are")]
 pub enum Error {
@@ -39,4 +40,11 @@ pub enum Error {
     /// The segment could not be opened or attached to.
     #[error(transparent)]
     Segment(#[from] shmtimer::Error),
+}
+
+/// The message, so that `unwrap` and a `main` that returns the error show the cure.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
 }

@@ -9,7 +9,7 @@ use crate::{Client, Error, Result, TimerId};
 ///
 /// A program with a timer for each entry of a table needs to store no ids, and saves the cache
 /// miss of fetching one. Element `n` has the [bits](TimerId::to_bits) of element 0, plus `n`.
-/// An element that is freed by itself, or on delivery, stays stale.
+/// An element that `free_timer` or `free_on_delivery` has freed stays stale.
 ///
 /// ```no_run
 /// # use shmtimer::{Arm, Client, Location};
@@ -17,7 +17,7 @@ use crate::{Client, Error, Result, TimerId};
 /// # let client = Client::attach(&Location::from_env()?)?;
 /// let idle = client.timer_array(65_536)?;
 /// let flow = 7;
-/// client.reset(idle.id(flow), Arm::after(Duration::from_secs(30)))?;
+/// client.alt_reset(client.served_slot()?, idle.id(flow), Arm::after(Duration::from_secs(30)))?;
 /// assert_eq!(idle.index_of(idle.id(flow)), Some(flow));
 /// # Ok::<(), shmtimer::Error>(())
 /// ```
@@ -50,7 +50,8 @@ impl TimerArray {
     #[inline]
     #[track_caller]
     pub fn id(&self, index: usize) -> TimerId {
-        self.get(index).expect("the index is past the end of the timer array")
+        let Some(id) = self.get(index) else { out_of_range(index, self.len) };
+        id
     }
 
     /// The index of `timer`, if it is one of these.
@@ -66,6 +67,12 @@ impl TimerArray {
         self.len = 0;
         first
     }
+}
+
+#[cold]
+#[track_caller]
+fn out_of_range(index: usize, len: usize) -> ! {
+    panic!("there is no timer {index} in an array of {len}")
 }
 
 impl Drop for TimerArray {

@@ -1,7 +1,7 @@
 //! Everything that can go wrong, with its cure.
 
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 use crate::{CallbackId, CoresError, Lcore, TimerId, messages};
 
@@ -9,7 +9,7 @@ use crate::{CallbackId, CoresError, Lcore, TimerId, messages};
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why an operation failed. Those that arming and cancelling give use no heap.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message shows what its fields are")]
 pub enum Error {
@@ -113,7 +113,7 @@ pub enum Error {
     )]
     CallbacksFull,
     /// A slot has this name already.
-    #[error("a slot of that name exists; look it up, or choose another name")]
+    #[error("a slot or adapter of that name exists; look it up, or choose another name")]
     NameTaken,
     /// The slot cannot be freed yet.
     #[error("the slot holds {timers} timers; stop them first, with `stop_all`")]
@@ -125,7 +125,9 @@ pub enum Error {
     )]
     StaleTimer,
     /// The id names no slot.
-    #[error("the slot id is stale: that slot was freed, or is another segment's; look it up again")]
+    #[error(
+        "the slot id is stale: that slot or adapter was freed, or is another segment's; look it up or make it again"
+    )]
     StaleSlot,
     /// The callback ID is not registered in this segment.
     #[error("the callback ID is not registered in this segment; get one from `register_callback`")]
@@ -137,9 +139,7 @@ pub enum Error {
     #[non_exhaustive]
     Unbound { callback: CallbackId, timer: TimerId },
     /// The callback ID has a subscriber already.
-    #[error(
-        "process {pid} subscribes to that callback ID already; end that subscription, or use another name"
-    )]
+    #[error("process {pid} subscribes to that callback ID already; end that subscription first")]
     #[non_exhaustive]
     Subscribed { pid: u32 },
     /// Another thread is delivering the timer.
@@ -160,6 +160,13 @@ pub enum Error {
     #[error("cannot {action} {path:?}: {cause}")]
     #[non_exhaustive]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
+}
+
+/// The message, so that `unwrap` and a `main` that returns the error show the cure.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
 }
 
 /// For `map_err`: says what was being done to which file.

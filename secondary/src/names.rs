@@ -8,6 +8,7 @@ use crate::{Client, Error, Result};
 
 /// The most bytes in the name of a slot, a callback ID or an event adapter.
 pub const MAX_NAME: usize = format::MAX_NAME;
+pub(crate) const DEFAULT_SLOT: &str = "default";
 
 /// One of a segment's 64 slots, each of which has a list of timers for every lcore.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -92,7 +93,7 @@ impl Client {
 
     /// The served slot named `default`, allocated if there is none. The command line uses it.
     pub fn served_slot(&self) -> Result<SlotId> {
-        self.find_or_alloc_slot("default", SlotKind::Served)
+        self.find_or_alloc_slot(DEFAULT_SLOT, SlotKind::Served)
     }
 
     /// Allocates the lowest free slot. It outlives this process, until somebody frees it.
@@ -116,6 +117,11 @@ impl Client {
     pub fn find_or_alloc_slot(&self, name: &str, kind: SlotKind) -> Result<SlotId> {
         loop {
             return match self.find_slot(name)? {
+                Some(slot) if self.0.engine().segment().slot(slot.0).adapter().is_some() => {
+                    Err(Error::Invalid(format!(
+                        "slot {name:?} is an event adapter's; use `Adapter::lookup`, or another name"
+                    )))
+                }
                 Some(slot) if slot.kind() == kind => Ok(slot),
                 Some(slot) => Err(Error::Invalid(format!(
                     "slot {name:?} is {:?}, not {kind:?}; free it, or choose another name",

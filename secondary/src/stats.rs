@@ -18,8 +18,10 @@ pub struct Stats {
     pub fired: u64,
     /// Ticks of periodic timers that had no expiry of their own.
     pub missed: u64,
-    /// Timers now on the lists, or expiries now in the callback ID's queue.
+    /// Timers now on the lists. Zero for a callback ID.
     pub waiting: u64,
+    /// Expiries now in the callback ID's queue. Zero for lists.
+    pub queued: u64,
 }
 
 impl Stats {
@@ -31,6 +33,7 @@ impl Stats {
             fired: sum.fired.wrapping_add(count(&list.lateness)),
             missed: sum.missed.wrapping_add(list.intent.missed.get()),
             waiting: sum.waiting + u64::from(list.head.len.get()),
+            queued: 0,
         })
     }
 
@@ -43,7 +46,8 @@ impl Stats {
             cancelled: tallies().map(|tally| tally.cancelled.get()).fold(0, u64::wrapping_add),
             fired: count(&callback.lateness),
             missed: callback.missed.get(),
-            waiting: callback.queue.len.get().into(),
+            waiting: 0,
+            queued: callback.queue.len.get().into(),
         }
     }
 }

@@ -39,8 +39,9 @@ pub struct Subscription {
 
 /// An [`Expiry`] that has been received but not finished with.
 ///
-/// Drop it when the work is done: if the process dies first, the expiry is delivered again. Until
-/// then the timer counts as running, and only this thread may reset or stop it.
+/// Drop it when the work is done: if the process dies first, the expiry is delivered again, unless
+/// the timer was its own. Until then the timer counts as running, and only this thread may reset
+/// or stop it.
 pub struct Delivery<'a> {
     expiry: Expiry,
     /// `None` once dropped.

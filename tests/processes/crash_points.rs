@@ -207,7 +207,7 @@ fn a_death_anywhere_in_receiving_loses_no_expiry() {
     let calm = Census::of(&client);
     until_it_survives(|writes| {
         (0..BYSTANDERS).for_each(|arg| send(&client, Arm::now().arg(arg)));
-        let queued = || client.callback_stats(CallbackId::DEFAULT).unwrap().waiting;
+        let queued = || client.callback_stats(CallbackId::DEFAULT).unwrap().queued;
         eventually("all are queued", || queued() == BYSTANDERS);
         let mut child = scene.spawn(|| {
             let subscription = attach().subscribe(CallbackId::DEFAULT).unwrap();

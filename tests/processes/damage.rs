@@ -58,7 +58,7 @@ fn a_damaged_queue_gives_an_error_that_names_the_cure_and_the_cure_works() {
     let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
     (0..3).for_each(|arg| send(&client, Arm::at(Deadline::from_nanos(arg)).arg(arg)));
     eventually("all are queued", || {
-        client.callback_stats(CallbackId::DEFAULT).unwrap().waiting == 3
+        client.callback_stats(CallbackId::DEFAULT).unwrap().queued == 3
     });
     let engine = client.engine().unwrap();
     engine.segment().tables.callbacks[0].queue.first.set(u32::MAX);

@@ -38,7 +38,7 @@ fn the_primary_frees_what_a_dead_process_owned_and_keeps_what_it_detached() {
         client.alt_reset(slot, pending.id(), Arm::after(HOUR)).unwrap();
         client.alt_reset(slot, queued.id(), Arm::now()).unwrap();
         eventually("it is queued", || {
-            client.callback_stats(CallbackId::DEFAULT).unwrap().waiting == 1
+            client.callback_stats(CallbackId::DEFAULT).unwrap().queued == 1
         });
         say(pending.id());
         say(client.arm_detached(slot, Arm::after(HOUR)).unwrap());

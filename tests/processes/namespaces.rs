@@ -77,7 +77,7 @@ fn a_primary_in_a_time_namespace_fires_nothing_early() {
         let (primary, client) = (scene.spawn_unshared(&flags, serve).ready(), scene.attach());
         send(&client, Arm::after(HOUR));
         assert_served(&client);
-        assert_eq!(client.callback_stats(CallbackId::DEFAULT).unwrap().waiting, 0);
+        assert_eq!(client.callback_stats(CallbackId::DEFAULT).unwrap().queued, 0);
         primary.release();
     }
 }

@@ -74,7 +74,7 @@ fn a_consumer_paused_with_its_queue_locked_loses_nothing_and_delays_no_other_que
     let scene = Scene::new();
     let (_primary, client) = (scene.primary(), scene.attach());
     send(&client, Arm::now().arg(0));
-    eventually("it is queued", || client.callback_stats(CallbackId::DEFAULT).unwrap().waiting == 1);
+    eventually("it is queued", || client.callback_stats(CallbackId::DEFAULT).unwrap().queued == 1);
     let mut child = scene.spawn(|| {
         let subscription = attach().subscribe(CallbackId::DEFAULT).unwrap();
         crash::trap_after(2, pause);

@@ -14,7 +14,7 @@ static void post(shmtimer_callback_id_t id, uint64_t count) {
     OK(shmtimer_served_slot(client, &slot));
     for (uint64_t n = 1; n <= count; n++)
         OK(shmtimer_alt_reset(client, slot, new_timer(), ARM(.callback = id, .arg = n), NULL));
-    for (; stats.waiting < count; usleep(1000)) OK(shmtimer_callback_stats(client, id, &stats));
+    for (; stats.queued < count; usleep(1000)) OK(shmtimer_callback_stats(client, id, &stats));
 }
 
 static void add_up(const shmtimer_expiry_t *const *expiries, size_t count, void *sum) {

@@ -6,7 +6,7 @@ use shmtimer_layout::format::SlotKind;
 use shmtimer_layout::{AdapterSettings, EventPhase, Fault};
 
 use super::{EventState, EventTimer};
-use crate::names::check_name;
+use crate::names::{DEFAULT_SLOT, check_name};
 use crate::sys::clock;
 use crate::time::nanos;
 use crate::{CallbackId, Client, Error, Lcores, Result, SlotId, Subscription};
@@ -66,6 +66,9 @@ pub struct Adapter {
 impl Adapter {
     /// Creates an adapter, stopped. It takes a slot, whose name is `name`.
     pub fn create(client: &Client, name: &str, config: AdapterConfig) -> Result<Self> {
+        if name == DEFAULT_SLOT {
+            return Err(Error::Misuse("`default` is the name of `served_slot`; choose another"));
+        }
         let (tick, capacity) = (nanos(config.tick), config.capacity);
         let ticks = nanos(config.max_timeout).checked_div(tick).filter(|&ticks| ticks > 0);
         let ticks = ticks.ok_or(Error::Misuse(
@@ -119,8 +122,11 @@ impl Adapter {
         self.client.explain(self.client.engine()?.set_stopped(self.slot.0, true))
     }
 
-    /// Frees a stopped adapter, with its timers and the events not yet received. It fails with
-    /// [`Error::SlotInUse`] while a consumer is handling one.
+    /// Frees a stopped adapter, with its timers and the events not yet received. It does not wait
+    /// for a consumer that is handling one.
+    ///
+    /// If a timer is armed meanwhile, the others are gone but the adapter stays, and this gives
+    /// [`Error::SlotInUse`].
     pub fn free(&self) -> Result<()> {
         let engine = self.client.engine()?;
         self.client.explain(engine.check_slot(self.slot.0))?;
@@ -173,7 +179,7 @@ impl Adapter {
         Ok(AdapterStats {
             waiting: lists.waiting,
             fired: lists.fired,
-            queued: self.client.callback_stats(self.callback)?.waiting,
+            queued: self.client.callback_stats(self.callback)?.queued,
             retries: self.client.engine()?.segment().slot(self.slot.0).retries.get(),
             ticks: clock::now().saturating_sub(self.settings.created) / self.settings.tick,
         })

@@ -35,7 +35,7 @@ pub enum Refusal {
     AlreadyCancelled,
     /// It was never armed, or its event has been received.
     NotArmed,
-    /// A consumer is handling its event.
+    /// It cannot be cancelled, because another thread is handling its event.
     Expiring,
     /// The adapter is at its capacity, or the segment is out of timers.
     NoSpace,

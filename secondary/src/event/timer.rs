@@ -9,7 +9,8 @@ use crate::CallbackId;
 /// A timeout to arm on an [`Adapter`](super::Adapter), and what became of it.
 ///
 /// One thread may arm it and another cancel it. Arming copies its settings into the segment, so
-/// the event is delivered even if this is dropped or the process dies.
+/// the event is delivered even if this is dropped or the process dies. While it is armed, use it
+/// with no other adapter.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct EventTimer {

@@ -246,6 +246,31 @@ fn a_subscription_ends_with_its_adapter_and_gets_nothing_of_the_next() {
 }
 
 #[test]
+fn an_adapter_is_freed_while_another_thread_handles_an_event() {
+    let service = Service::start();
+    for config in [config(3), config(3).periodic()] {
+        let adapter = started(&service, config);
+        let events = adapter.subscribe().unwrap();
+        assert_eq!(got(adapter.arm_burst(&timers(3, 1))), (3, None));
+        let event = events.recv().unwrap();
+        adapter.stop().unwrap();
+        thread::scope(|scope| scope.spawn(|| adapter.free()).join()).unwrap().unwrap();
+        assert_eq!(service.client.engine().unwrap().check(), Ok(Vec::new()));
+        drop(event);
+        assert_eq!(service.spare_timers(), service.client.capacity());
+    }
+}
+
+#[test]
+fn an_adapter_and_ordinary_timers_do_not_share_a_slot_by_name() {
+    let service = Service::start();
+    assert_fails!(Adapter::create(&service.client, "default", config(1)), Error::Misuse(_));
+    Adapter::create(&service.client, "events", config(1)).unwrap();
+    let slot = service.client.find_or_alloc_slot("events", shmtimer::SlotKind::Served);
+    assert_fails!(slot, Error::Invalid(_));
+}
+
+#[test]
 fn another_process_finds_the_adapter_and_its_events_outlive_that_process() {
     let service = Service::start();
     let adapter = started(&service, config(9));

@@ -73,7 +73,7 @@ impl Service {
     }
 
     pub fn await_queued(&self, count: u64) {
-        eventually(|| self.client.callback_stats(CallbackId::DEFAULT).unwrap().waiting == count);
+        eventually(|| self.client.callback_stats(CallbackId::DEFAULT).unwrap().queued == count);
     }
 
     /// How many timers can still be allocated.

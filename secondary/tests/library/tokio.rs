@@ -84,7 +84,7 @@ async fn dropping_a_future_frees_its_timer_whether_pending_or_queued() {
     assert_pending(&mut timeout).await;
     assert_pending(&mut Box::pin(interval.tick())).await;
     let callback = service.client.find_callback("tokio.0").unwrap().unwrap();
-    let waiting = || service.client.callback_stats(callback).unwrap().waiting;
+    let waiting = || service.client.callback_stats(callback).unwrap().queued;
     eventually(|| waiting() == 1);
     assert_eq!(service.spare_timers(), service.client.capacity() - 4);
 

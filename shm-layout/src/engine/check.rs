@@ -202,7 +202,9 @@ impl<H: Host> Engine<'_, H> {
             }
             _ if !doomed && owner.is_some_and(|o| vacant(o.entry())) => Some("its owner is gone"),
             Phase::Idle => None,
-            _ if tables.slots[state.list().slot()].id().is_none() => Some("its slot is free"),
+            _ if !doomed && tables.slots[state.list().slot()].id().is_none() => {
+                Some("its slot is free")
+            }
             _ if self.check_callback(state.callback()).is_err() => {
                 Some("its callback ID is unknown")
             }

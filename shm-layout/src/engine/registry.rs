@@ -162,7 +162,8 @@ impl<H: Host> Engine<'_, H> {
     }
 
     fn check_unused(&self, id: SlotId) -> Result<()> {
-        let states = self.segment.states();
+        // The end of a freed timer's last delivery touches no list.
+        let states = self.segment.states().filter(|(_, state)| state.is_allocated());
         match states.filter(|(_, s)| s.is_armed() && s.list().slot() == id.index()).count() {
             0 => Ok(()),
             timers => Err(Fault::SlotInUse(timers as u32)),
