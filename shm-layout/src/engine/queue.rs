@@ -132,10 +132,13 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Has the subscriber look at its queue, in case a death cost it a wake-up.
+    ///
+    /// The expiry that it was for may have been cancelled since. The request to be woken is used up
+    /// all the same, and no later post would wake a subscriber that did not renew it.
     pub(super) fn rouse_subscriber(&self, callback: CallbackId) {
-        if self.segment.callback(callback).queue.first.get() != 0 {
-            self.wake_subscriber(callback, Waiters::ALL);
-        }
+        let queue = &self.segment.callback(callback).queue;
+        let still_asking = if queue.first.get() == 0 { queue.waiters.get() } else { 0 };
+        self.wake_subscriber(callback, Waiters(Waiters::ALL.0 & !still_asking));
     }
 
     pub fn wake_subscriber(&self, callback: CallbackId, how: Waiters) {

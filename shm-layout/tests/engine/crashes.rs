@@ -281,6 +281,34 @@ fn a_death_at_any_write_of_a_long_poll_loses_nothing_and_marks_a_repeat() {
 }
 
 #[test]
+fn a_poster_that_dies_leaves_no_subscriber_deaf_even_if_its_expiry_is_then_cancelled() {
+    let world = World::new(1);
+    let Trial { victim, survivor, slots: [_, slot], .. } = Trial::new(&world);
+    let (lcore, deadline, callback) = (0, 5, CallbackId(0));
+    let arming =
+        Arming { slot, lcore, deadline, schedule: None, callback, arg: 0, free_on_delivery: false };
+    let id = survivor.allocate(false).unwrap();
+    survivor.arm(id, &arming).unwrap();
+    survivor.subscribe(callback).unwrap();
+    survivor.await_post(callback, Waiters::DESCRIPTOR).unwrap();
+    let poll = Op::Poll { slot, lcores: 1, now: 5, count: !0 };
+    each_crash(
+        &world,
+        VICTIM,
+        || poll.run(&victim, &mut Vec::new()),
+        |writes| {
+            // Its knock is no write, so any death may have come before it.
+            world.knocked.set(false);
+            survivor.cancel(id, None).unwrap();
+            survivor.reclaim();
+            survivor.arm(id, &arming).unwrap();
+            poll.run(&survivor, &mut Vec::new());
+            assert!(world.knocked.get(), "after {writes} writes");
+        },
+    );
+}
+
+#[test]
 fn the_tables_survive_a_death_at_any_write() {
     let world = World::new(16);
     let Trial { victim, survivor, slots, .. } = Trial::new(&world);

@@ -1,6 +1,6 @@
 //! A segment on the heap, and a pretend kernel for the processes that share it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use shmtimer_layout::format::*;
 use shmtimer_layout::sync::U32;
@@ -10,6 +10,8 @@ pub type Process<'w> = Engine<'w, TestHost<'w>>;
 
 pub struct World {
     pub storage: Storage,
+    /// Whether a subscriber's descriptor has been made readable.
+    pub knocked: Cell<bool>,
     /// The PID that holds each token.
     tokens: RefCell<Vec<Option<u32>>>,
 }
@@ -20,7 +22,7 @@ impl World {
     pub fn new(timers: u32) -> Self {
         let storage = Storage::zeroed(Geometry::new(timers).unwrap());
         storage.segment().lay_out(1, 0x5a17_0000, SlotKind::CallerClock);
-        Self { storage, tokens: vec![None; PROCESSES].into() }
+        Self { storage, knocked: false.into(), tokens: vec![None; PROCESSES].into() }
     }
 
     pub fn try_join(&self, pid: u32) -> shmtimer_layout::Result<Process<'_>> {
@@ -91,5 +93,7 @@ impl Host for TestHost<'_> {
 
     fn wake(&self, _: &U32, _: u32) {}
 
-    fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, _: Waiters) {}
+    fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, how: Waiters) {
+        self.world.knocked.set(self.world.knocked.get() || how.include(Waiters::DESCRIPTOR));
+    }
 }
