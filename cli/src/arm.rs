@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Error, Location, MissedTicks, SlotId, TimerId};
 use shmtimer_layout::format::{self, State};
 

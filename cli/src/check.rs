@@ -1,6 +1,7 @@
 //! `shmtimer check`: verifies a segment, and mends it on request.
 
 use anyhow::{Result, bail};
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Client, Location};
 
 use crate::flags::{Wait, command};

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Client, Error, Location};
+use shmtimer_linux::Paths;
 use shmtimer_primary::internal::{Directory, close_if_unused};
 
 use crate::flags::command;

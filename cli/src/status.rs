@@ -3,7 +3,7 @@
 use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 use shmtimer::Location;
-use shmtimer::internal::{Access, Mapping, clock};
+use shmtimer_linux::{Access, Mapping, clock};
 
 use crate::human::{self, or_dash};
 use crate::output::{outln, printable};
@@ -37,7 +37,7 @@ struct Report {
 }
 
 pub fn run(args: Args, location: &Location) -> anyhow::Result<()> {
-    let mapping = Mapping::open(location, Access::ReadOnly)?;
+    let mapping = Mapping::open(location, Access::ReadOnly).map_err(shmtimer::Error::from)?;
     let report = Report {
         snapshot: Snapshot::of(location, &mapping),
         listed_ns: clock::now(),

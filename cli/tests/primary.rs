@@ -2,6 +2,8 @@
 
 mod common;
 
+use shmtimer_linux::Paths;
+
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixDatagram;
 

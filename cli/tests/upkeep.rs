@@ -3,7 +3,9 @@
 mod common;
 
 use common::{Sandbox, Signal};
+use shmtimer::internal::ClientInternals;
 use shmtimer::{AttachOptions, CoreMap, Lcores};
+use shmtimer_linux::Paths;
 
 #[test]
 fn check_names_damage_and_repair_saves_the_timers() {

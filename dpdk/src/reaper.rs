@@ -9,6 +9,7 @@ use std::{io, ptr};
 
 use nix::sys::signal::{SigSet, SigmaskHow};
 use shmtimer::Client;
+use shmtimer::internal::ClientInternals;
 
 use crate::eal::{self, Level};
 

@@ -9,9 +9,10 @@ use std::error::Error;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
 
-use shmtimer::internal::{Access, Mapping};
+use shmtimer::internal::{AttachInternals, ClientInternals};
 use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
 use shmtimer_layout::format::{Geometry, MAX_TIMERS, Segment, SlotId, SlotKind};
+use shmtimer_linux::{Access, Mapping};
 use shmtimer_primary::internal::{Directory, Store, huge_mounts};
 use shmtimer_primary::{Error as PrimaryError, HugePages, PrimaryOptions};
 

@@ -8,9 +8,10 @@ use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 use std::sync::{Mutex, Once, PoisonError};
 
 use shmtimer::Client;
-use shmtimer::internal::Engine;
+use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{LCORES, Phase, SLOTS, SlotId, SlotKind};
 use shmtimer_layout::{AdapterSettings, Fault};
+use shmtimer_linux::Engine;
 
 use crate::eal::{self, Eal, Level};
 use crate::reaper::Reaper;

@@ -3,7 +3,7 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Some(packet) = shmtimer::messages::decode(bytes) {
+    if let Some(packet) = shmtimer::internal::decode(bytes) {
         assert_eq!(packet.encode(), bytes);
     }
 });

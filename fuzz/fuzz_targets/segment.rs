@@ -11,7 +11,9 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use arbitrary::Arbitrary;
+use shmtimer::internal::ClientInternals;
 use shmtimer::*;
+use shmtimer_linux::Paths;
 use shmtimer_primary::{HugePages, PrimaryOptions};
 
 const PAGE: usize = 4096;

@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statfs::{HUGETLBFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, eaccess};
-use shmtimer::internal::io_error;
+use shmtimer_linux::{Paths, io_error};
 
 use crate::directory::Directory;
 use crate::{Error, HugePages, Result};

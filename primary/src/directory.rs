@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nix::libc::{O_DIRECTORY, O_NOFOLLOW};
 use nix::unistd::geteuid;
 use shmtimer::Location;
-use shmtimer::internal::{Access, UninheritedFile, io_error, trust_directory};
+use shmtimer_linux::{Access, Paths, UninheritedFile, io_error, trust_directory};
 
 use crate::{Error, Result};
 

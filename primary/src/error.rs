@@ -42,6 +42,13 @@ pub enum Error {
     Segment(#[from] shmtimer::Error),
 }
 
+#[doc(hidden)]
+impl From<shmtimer_linux::Error> for Error {
+    fn from(error: shmtimer_linux::Error) -> Self {
+        Self::Segment(error.into())
+    }
+}
+
 /// The message, so that `unwrap` and a `main` that returns the error show the cure.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

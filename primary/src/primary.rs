@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-use shmtimer::internal::io_error;
+use shmtimer::internal::{AttachInternals, ClientInternals, listen};
 use shmtimer::messages::{self, Message, Messenger};
 use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
 use shmtimer_layout::format::{Holder, SlotKind};
+use shmtimer_linux::io_error;
 
 use crate::directory::Directory;
 use crate::service::{self, Share};
@@ -61,8 +62,7 @@ impl Primary {
     }
 
     fn run(&mut self, options: &PrimaryOptions, group: Option<u32>) -> shmtimer::Result<()> {
-        let messenger =
-            self.messenger.insert(Messenger::listen(self.client.location().dir(), group)?);
+        let messenger = self.messenger.insert(listen(self.client.location().dir(), group)?);
         messenger.register(messages::PING, |_, ping| drop(ping.reply(b"")))?;
         self.spawn("shmtimer-reaper".into(), reaper::reap)?;
 

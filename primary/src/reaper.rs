@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use shmtimer::Client;
-use shmtimer::internal::{Engine, wake_socket_holder};
+use shmtimer::internal::ClientInternals;
+use shmtimer_linux::{Engine, wake_socket_holder};
 
 /// A death is to be dealt with within 100 ms, the sweep included.
 const INTERVAL: Duration = Duration::from_millis(20);

@@ -4,9 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use shmtimer::Client;
-use shmtimer::internal::{Engine, LONGEST_SLEEP, LinuxHost, clock, sleep_until_due};
+use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{SlotId, SlotKind};
 use shmtimer_layout::{Courier, Fault, Limits};
+use shmtimer_linux::{Engine, LONGEST_SLEEP, LinuxHost, clock, sleep_until_due};
 
 /// The most expiries from one slot before the next has its turn.
 const BATCH: usize = 256;

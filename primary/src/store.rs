@@ -4,9 +4,10 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 
 use shmtimer::Client;
-use shmtimer::internal::{Access, Mapping, boot_id, io_error};
+use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{Geometry, Header, MAX_TIMERS, Segment, SlotKind};
 use shmtimer_layout::sync::fence;
+use shmtimer_linux::{Access, Mapping, Paths, boot_id, io_error};
 
 use crate::directory::Directory;
 use crate::{Error, HugePages, PrimaryOptions, Result, backing};
@@ -22,7 +23,7 @@ pub struct Store {
 impl Store {
     /// Adopts the segment in `directory`, or creates one whose slot 0 is of kind `plain`.
     pub fn open(directory: &Directory, options: &PrimaryOptions, plain: SlotKind) -> Result<Self> {
-        use shmtimer::Error::{NoSegment, NotReady, OtherBoot, WrongPrefix};
+        use shmtimer_linux::Error::{NoSegment, NotReady, OtherBoot, WrongPrefix};
         let location = directory.location();
         let timers = options.max_timers.unwrap_or(PrimaryOptions::DEFAULT_MAX_TIMERS);
         let geometry = Geometry::new(timers).ok_or_else(|| {

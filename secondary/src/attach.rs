@@ -5,13 +5,10 @@ use std::time::{Duration, Instant};
 use shmtimer_layout::Fault;
 use shmtimer_layout::format::Header;
 use shmtimer_layout::sync::fence;
+use shmtimer_linux::{Access, Attachment, LinuxHost, Mapping, Paths, clock};
 
 use crate::client::Inner;
 use crate::error::io_error;
-use crate::mapping::{Access, Mapping};
-use crate::sys::clock;
-use crate::sys::host::LinuxHost;
-use crate::sys::memory::Attachment;
 use crate::{Client, CoreMap, Error, Lcore, Lcores, Location, Result};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
@@ -110,15 +107,13 @@ impl AttachOptions {
     }
 
     /// Refuses a core list that this host cannot run.
-    #[doc(hidden)]
-    pub fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         Ok(self.cores.iter().try_for_each(CoreMap::check_cpus)?)
     }
 
     /// Attaches to a mapped segment, and pins nothing. Without a core list it takes the first
     /// free one of `spare`.
-    #[doc(hidden)]
-    pub fn join(
+    pub(crate) fn join(
         &self,
         location: &Location,
         mapping: Mapping,
@@ -133,7 +128,7 @@ impl AttachOptions {
         clock::learn_namespace().map_err(io_error("read", clock::OFFSETS.as_ref()))?;
         clock::uses_cycle_counter();
         if self.prefault {
-            mapping.memory.prefault();
+            mapping.prefault();
         }
         let path = location.segment_path();
         let host = LinuxHost::new(mapping.file(), location.dir().to_owned(), self.lock_timeout);

@@ -11,16 +11,11 @@ use std::time::{Duration, Instant};
 
 use shmtimer_layout::Fault;
 use shmtimer_layout::format::Holder;
+use shmtimer_linux::{Attachment, Engine, LinuxHost, Mapping};
 
 use crate::manage::Bindings;
-use crate::mapping::Mapping;
 use crate::messages::Messenger;
-use crate::sys::host::LinuxHost;
-use crate::sys::memory::Attachment;
 use crate::{AttachOptions, CoreMap, Error, Lcore, Lcores, Location, Result};
-
-/// The engine of an attached process.
-pub type Engine<'a> = shmtimer_layout::Engine<'a, LinuxHost>;
 
 /// How long a process that was just killed may take to be seen dead.
 const EXIT_GRACE: Duration = Duration::from_millis(250);
@@ -222,28 +217,24 @@ impl Client {
         Ok(Messenger::connect(self.location().dir())?)
     }
 
-    #[doc(hidden)]
     #[inline(always)]
-    pub fn engine(&self) -> Result<&Engine<'_>> {
+    pub(crate) fn engine(&self) -> Result<&Engine<'_>> {
         let engine = self.0.engine();
         if engine.host().is_inherited() { Err(Error::Forked) } else { Ok(engine) }
     }
 
-    #[doc(hidden)]
-    pub fn mapping(&self) -> &Mapping {
-        &self.0.attachment.mapping
+    pub(crate) fn mapping(&self) -> &Mapping {
+        self.0.attachment.mapping()
     }
 
     /// Puts a fault of the engine into words.
-    #[doc(hidden)]
     #[inline(always)]
-    pub fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T> {
+    pub(crate) fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T> {
         self.0.explain(outcome)
     }
 
     /// Has detaching search the segment for whatever is still in this process's name.
-    #[doc(hidden)]
-    pub fn expect_loose_ends(&self) {
+    pub(crate) fn expect_loose_ends(&self) {
         self.0.loose_ends.fetch_add(1, Relaxed);
     }
 }

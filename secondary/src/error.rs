@@ -169,7 +169,32 @@ impl fmt::Debug for Error {
     }
 }
 
+#[doc(hidden)]
+impl From<shmtimer_linux::Error> for Error {
+    fn from(error: shmtimer_linux::Error) -> Self {
+        use shmtimer_linux::Error as Linux;
+        match error {
+            Linux::NoSegment { path, prefix } => Self::NoSegment { path, prefix },
+            Linux::WrongPrefix { path, prefix, others } => {
+                Self::WrongPrefix { path, prefix, others }
+            }
+            Linux::NotReady { path } => Self::NotReady { path },
+            Linux::PermissionDenied { path } => Self::PermissionDenied { path },
+            Linux::Untrusted { path, reason } => Self::Untrusted { path, reason },
+            Linux::WrongFormat { path, found, expected } => {
+                Self::WrongFormat { path, found, expected }
+            }
+            Linux::OtherBoot { path } => Self::OtherBoot { path },
+            Linux::Unusable { path, reason } => Self::Unusable { path, reason },
+            Linux::Io { action, path, cause } => Self::Io { action, path, cause },
+        }
+    }
+}
+
 /// For `map_err`: says what was being done to which file.
-pub fn io_error<E: Into<io::Error>>(action: &'static str, path: &Path) -> impl FnOnce(E) -> Error {
+pub(crate) fn io_error<E: Into<io::Error>>(
+    action: &'static str,
+    path: &Path,
+) -> impl FnOnce(E) -> Error {
     move |cause| Error::Io { action, path: path.to_owned(), cause: cause.into() }
 }

@@ -34,7 +34,7 @@
 //!   forked inside a callback must `exec` or exit rather than return from it.
 //! - Nothing here may be called from a signal handler.
 
-#![deny(unsafe_code)]
+#![forbid(unsafe_code)]
 
 mod arm;
 mod array;
@@ -44,15 +44,15 @@ mod cores;
 mod error;
 pub mod event;
 mod expiry;
+#[doc(hidden)]
+pub mod internal;
 mod location;
 mod manage;
-mod mapping;
 pub mod messages;
 mod names;
 mod sleep;
 mod stats;
 mod subscription;
-mod sys;
 mod time;
 mod timer;
 #[cfg(feature = "tokio")]
@@ -72,18 +72,6 @@ pub use stats::Stats;
 pub use subscription::{Delivery, Subscription};
 pub use time::Deadline;
 pub use timer::{StopOutcome, Timer, TimerId};
-
-/// For shmtimer's own crates. It changes without notice.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::client::Engine;
-    pub use crate::error::io_error;
-    pub use crate::mapping::{Access, Mapping, boot_id, trust_directory};
-    pub use crate::sleep::{LONGEST_SLEEP, sleep_until_due};
-    pub use crate::sys::clock;
-    pub use crate::sys::fork::UninheritedFile;
-    pub use crate::sys::host::{LinuxHost, token_is_held, wake_socket_holder};
-}
 
 /// Has `cargo test` compile the snippets of the manual.
 #[cfg(doctest)]

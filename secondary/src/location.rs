@@ -1,13 +1,13 @@
 //! Where a segment lives.
 
+use std::env;
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+
+use shmtimer_linux::{DIRECTORY_STEM, MAX_PREFIX, Paths, is_prefix};
 
 use crate::error::io_error;
 use crate::{Error, Result};
 
-const DIRECTORY_STEM: &str = "shmtimer-";
-const MAX_PREFIX: usize = 64;
 /// What a socket's path may have, less a slash and the longest name of a socket.
 const MAX_DIRECTORY: usize = 107 - "/wake-511-ffffffff".len();
 
@@ -76,32 +76,15 @@ impl Location {
     pub fn runtime_dir(&self) -> &Path {
         self.dir.parent().unwrap_or(&self.dir)
     }
-
-    #[doc(hidden)]
-    pub fn segment_path(&self) -> PathBuf {
-        self.dir.join("segment")
-    }
-
-    /// Where a segment is laid out, before it is renamed.
-    #[doc(hidden)]
-    pub fn draft_path(&self) -> PathBuf {
-        self.dir.join("segment.new")
-    }
-
-    /// The prefixes that have a directory beside this one's, its own included, sorted.
-    #[doc(hidden)]
-    pub fn prefixes_nearby(&self) -> Vec<String> {
-        let entries = fs::read_dir(self.runtime_dir()).into_iter().flatten().flatten();
-        let mut prefixes: Vec<_> = entries
-            .filter_map(|e| Some(e.file_name().to_str()?.strip_prefix(DIRECTORY_STEM)?.to_owned()))
-            .filter(|prefix| is_prefix(prefix))
-            .collect();
-        prefixes.sort();
-        prefixes
-    }
 }
 
-fn is_prefix(text: &str) -> bool {
-    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-    (1..=MAX_PREFIX).contains(&text.len()) && text.bytes().all(allowed)
+#[doc(hidden)]
+impl Paths for Location {
+    fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    fn dir(&self) -> &Path {
+        &self.dir
+    }
 }

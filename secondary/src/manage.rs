@@ -6,8 +6,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use shmtimer_layout::Limits;
 use shmtimer_layout::format::SlotKind;
+use shmtimer_linux::clock;
 
-use crate::sys::clock;
 use crate::{CallbackId, Client, Deadline, Error, Expiry, Lcores, Result, SlotId};
 
 type Closure = Arc<dyn Fn(&Client, &Expiry) + Send + Sync>;

@@ -25,8 +25,7 @@ pub struct Stats {
 }
 
 impl Stats {
-    #[doc(hidden)]
-    pub fn of_lists<'a>(lists: impl IntoIterator<Item = &'a List>) -> Self {
+    pub(crate) fn of_lists<'a>(lists: impl IntoIterator<Item = &'a List>) -> Self {
         lists.into_iter().fold(Self::default(), |sum, list| Self {
             armed: sum.armed.wrapping_add(list.intent.armed.get()),
             cancelled: sum.cancelled.wrapping_add(list.intent.cancelled.get()),
@@ -37,8 +36,7 @@ impl Stats {
         })
     }
 
-    #[doc(hidden)]
-    pub fn of_callback(segment: &Segment, id: CallbackId) -> Self {
+    pub(crate) fn of_callback(segment: &Segment, id: CallbackId) -> Self {
         let callback = segment.callback(id.0);
         let tallies = || segment.tables.tallies.iter().map(|lcore| &lcore[id.0.index()]);
         Self {

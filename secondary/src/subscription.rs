@@ -11,11 +11,10 @@ use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use shmtimer_layout::format::Waiters;
+use shmtimer_linux::{LinuxHost, clock, futex};
 
 use crate::error::io_error;
 use crate::manage::Delivering;
-use crate::sys::host::LinuxHost;
-use crate::sys::{clock, futex};
 use crate::time::nanos;
 use crate::{CallbackId, Client, Expiry, Result, SlotId};
 

@@ -1,8 +1,8 @@
 //! Points in time.
 
-use std::time::{Duration, Instant, SystemTime};
+use shmtimer_linux::clock;
 
-use crate::sys::clock;
+use std::time::{Duration, Instant, SystemTime};
 
 /// A point on a slot's clock, in nanoseconds.
 ///

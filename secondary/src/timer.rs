@@ -8,11 +8,10 @@ use std::time::{Duration, Instant};
 
 use shmtimer_layout::format::{self, Holder, LATEST, Phase, SlotKind};
 use shmtimer_layout::{Arming, Fault, Found, Host, Schedule};
+use shmtimer_linux::{Engine, clock};
 
 use crate::arm::{Target, When};
-use crate::client::Engine;
 use crate::manage::is_delivering;
-use crate::sys::clock;
 use crate::{Arm, Client, Deadline, Error, Lcores, Result, SlotId};
 
 /// Delays shorter than this are added to the kernel's reading, not to the cheaper upper bound.
@@ -369,8 +368,7 @@ impl Client {
 
     /// Takes back the expiries of `runner` if it is dead, so that no timer stays running for want
     /// of a primary. The kernel is asked only about a runner that keeps being met.
-    #[doc(hidden)]
-    pub fn reclaim_runner(&self, runner: Holder) -> bool {
+    pub(crate) fn reclaim_runner(&self, runner: Holder) -> bool {
         let Ok(mut suspect) = self.0.suspect.try_lock() else { return false };
         if suspect.get_or_insert_with(Instant::now).elapsed() < SUSPICION {
             return false;

@@ -13,6 +13,7 @@ use nix::sys::{prctl, signal::Signal};
 use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
 use shmtimer::messages::{Message, PING};
 use shmtimer::{Arm, CallbackId, Client};
+use shmtimer_linux::Paths;
 
 use crate::support::*;
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Error, StopOutcome};
 use shmtimer_primary::{HugePages, Primary, Stopped};
 

@@ -1,5 +1,6 @@
 //! A real process is killed before each write of an operation in turn, beside a bystander.
 
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Deadline, Poll, SlotId, SlotKind, Timer};
 use shmtimer_layout::crash;
 

@@ -4,8 +4,10 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use fastrand::Rng;
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, AttachOptions, CallbackId, Client, Deadline, Error, Lcores, TimerId};
 use shmtimer_layout::format::Header;
+use shmtimer_linux::Paths;
 
 use crate::support::*;
 

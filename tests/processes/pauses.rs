@@ -1,5 +1,6 @@
 //! A paused process is never robbed, and delays only what it has locked.
 
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, AttachOptions, CallbackId, Client, Error, Lcore, StopOutcome};
 use shmtimer_layout::crash;
 

@@ -8,8 +8,10 @@ use std::process::{Command, Stdio};
 
 use nix::errno::Errno;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous};
+use shmtimer::internal::ClientInternals;
 use shmtimer::{AttachOptions, CallbackId, Client, CoreMap, Error, Lcore, Location};
 use shmtimer_layout::format::VERSION;
+use shmtimer_linux::Paths;
 
 use crate::support::*;
 

@@ -9,6 +9,7 @@ use std::process;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use shmtimer::internal::ClientInternals;
 use shmtimer::{
     Arm, CallbackId, Client, Deadline, Lcore, Location, MissedTicks, SlotId, SlotKind,
     Subscription, TimerArray, TimerId,

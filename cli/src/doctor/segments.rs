@@ -5,9 +5,9 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, Gid, Group, Uid, User, eaccess, geteuid};
-use shmtimer::internal::{Access, token_is_held, trust_directory};
 use shmtimer::{Error, Location};
 use shmtimer_layout::format::PROCESSES;
+use shmtimer_linux::{Access, Paths, token_is_held, trust_directory};
 use shmtimer_primary::internal::huge_mounts;
 
 use super::{Finding, command, quoted};

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use shmtimer::Location;
-use shmtimer::internal::{Access, Mapping};
+use shmtimer_linux::{Access, Mapping};
 
 use crate::snapshot::Snapshot;
 
@@ -46,7 +46,10 @@ impl Server {
     /// Serves the segment at `location` until the process exits.
     pub fn start(self, location: &Location) -> anyhow::Result<()> {
         let address = self.0.local_addr()?;
-        let source = Mutex::new((location.clone(), Mapping::open(location, Access::ReadOnly)?));
+        let source = Mutex::new((
+            location.clone(),
+            Mapping::open(location, Access::ReadOnly).map_err(shmtimer::Error::from)?,
+        ));
         let builder = thread::Builder::new().name("shmtimer-metrics".into());
         builder.spawn(move || self.accept(&Arc::new(source)))?;
         log::info!("serving metrics at http://{address}/metrics");

@@ -6,7 +6,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shmtimer::Stats;
+use shmtimer::internal::list_stats;
 use shmtimer_layout::format::{CALLBACKS, CallbackId, Holder, LCORES, ListId, Segment, Slot};
 
 pub const PATIENCE: Duration = Duration::from_millis(100);
@@ -27,7 +27,7 @@ impl Guarded {
             Self::Registry => (segment.tables.registry.holder()?, [0; 3]),
             Self::List(id) => {
                 let list = segment.list(id);
-                let (holder, stats) = (list.lock.holder()?, Stats::of_lists([list]));
+                let (holder, stats) = (list.lock.holder()?, list_stats([list]));
                 (holder, [stats.armed, stats.cancelled, stats.fired])
             }
             Self::Queue(id) => {

@@ -15,9 +15,10 @@ use std::fs;
 use std::path::PathBuf;
 
 use serde::Serialize;
-use shmtimer::internal::{Access, Mapping, clock, token_is_held};
-use shmtimer::{CallbackId, Lcore, Lcores, Location, SlotId, SlotKind, Stats};
+use shmtimer::internal::{callback_stats, list_stats};
+use shmtimer::{CallbackId, Lcore, Lcores, Location, SlotId, SlotKind};
 use shmtimer_layout::format::{self, Holder, Segment, Status};
+use shmtimer_linux::{Access, Mapping, Paths, clock, token_is_held};
 
 use census::Census;
 pub use census::{PendingTimer, Stage, soonest};
@@ -174,7 +175,7 @@ fn slots(segment: &Segment, census: &Census, now: u64) -> Vec<Slot> {
             let lateness = if real_time { (&shared.lateness).into() } else { Histogram::default() };
             List {
                 lcore: lcore.id(),
-                figures: Figures::new(counted.armed, Stats::of_lists([shared]), lateness),
+                figures: Figures::new(counted.armed, list_stats([shared]), lateness),
                 overdue_ns: if real_time { now.saturating_sub(counted.earliest) } else { 0 },
             }
         };
@@ -223,7 +224,7 @@ fn callbacks(segment: &Segment, census: &Census, live: &[Process], now: u64) -> 
     let registered = segment.tables.header.callbacks.load() as usize;
     let read = |(id, entry): (u16, &format::Callback)| {
         let subscriber = Holder(entry.queue.subscriber.get());
-        let stats = Stats::of_callback(segment, CallbackId::from_bits(id));
+        let stats = callback_stats(segment, CallbackId::from_bits(id));
         let counted = &census.callbacks[usize::from(id)];
         Callback {
             id,

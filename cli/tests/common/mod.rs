@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use serde_json::Value;
-use shmtimer::internal::{Access, Mapping};
 use shmtimer::{Client, Location};
+use shmtimer_linux::{Access, Mapping};
 use tempfile::TempDir;
 
 /// How long "in the end" may take.

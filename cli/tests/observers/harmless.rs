@@ -2,6 +2,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use shmtimer_layout::format::Header;
+use shmtimer_linux::Paths;
 
 use crate::common::{Sandbox, Signal};
 use crate::exercise;

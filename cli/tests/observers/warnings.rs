@@ -2,6 +2,7 @@ use std::thread;
 use std::time::Duration;
 
 use serde_json::Value;
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Deadline, SlotKind};
 use shmtimer_layout::format::{self, Holder, ListId};
 

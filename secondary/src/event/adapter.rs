@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use shmtimer_layout::format::SlotKind;
 use shmtimer_layout::{AdapterSettings, EventPhase, Fault};
+use shmtimer_linux::clock;
 
 use super::{EventState, EventTimer};
 use crate::names::{DEFAULT_SLOT, check_name};
-use crate::sys::clock;
 use crate::time::nanos;
 use crate::{CallbackId, Client, Error, Lcores, Result, SlotId, Subscription};
 

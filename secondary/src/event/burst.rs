@@ -5,11 +5,10 @@ use std::fmt;
 use std::num::NonZeroU64;
 
 use shmtimer_layout::{Arming, Burst, EventRefusal, Fault, Policy, Schedule};
+use shmtimer_linux::{LinuxHost, clock};
 
 use super::{Adapter, EventTimer};
 use crate::Result;
-use crate::sys::clock;
-use crate::sys::host::LinuxHost;
 
 /// An adapter keeps its timers on one list, whose length then holds it to its capacity exactly.
 const LCORE: usize = 0;

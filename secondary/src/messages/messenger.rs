@@ -36,15 +36,13 @@ pub struct Messenger {
 impl Messenger {
     /// The primary's side, replacing any stale socket in `dir`. The caller must be the only
     /// primary. The socket is for its owner alone, or for `group` too.
-    #[doc(hidden)]
-    pub fn listen(dir: &Path, group: Option<u32>) -> Result<Self, Error> {
+    pub(crate) fn listen(dir: &Path, group: Option<u32>) -> Result<Self, Error> {
         Self::start(Endpoint::primary(dir, group)?)
     }
 
     /// A secondary's side. If a primary listens in `dir`, it has counted this messenger on return,
     /// unless it took over two seconds to answer.
-    #[doc(hidden)]
-    pub fn connect(dir: &Path) -> Result<Self, Error> {
+    pub(crate) fn connect(dir: &Path) -> Result<Self, Error> {
         Self::start(Endpoint::secondary(dir)?)
     }
 

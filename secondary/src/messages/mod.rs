@@ -6,10 +6,10 @@
 //! ```
 //! use shmtimer::messages::Message;
 //! use std::time::Duration;
-//! # use shmtimer::messages::Messenger;
+//! # use shmtimer::internal::{connect, listen};
 //! # let dir = tempfile::tempdir()?;
-//! # let primary = Messenger::listen(dir.path(), None)?;
-//! # let secondary = Messenger::connect(dir.path())?;
+//! # let primary = listen(dir.path(), None)?;
+//! # let secondary = connect(dir.path())?;
 //!
 //! primary.register("shout", |_, incoming| {
 //!     let loud = incoming.message().payload().to_ascii_uppercase();
@@ -32,7 +32,7 @@ mod error;
 mod hub;
 mod message;
 mod messenger;
-mod packet;
+pub(crate) mod packet;
 mod peer;
 mod reactor;
 mod requests;
@@ -41,8 +41,6 @@ pub use dispatch::Incoming;
 pub use error::Error;
 pub use message::Message;
 pub use messenger::Messenger;
-#[doc(hidden)]
-pub use packet::{Packet, decode};
 pub use requests::Replies;
 
 /// The request that a primary answers to show that it is alive.

@@ -4,6 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use shmtimer::event::{Adapter, AdapterConfig, BurstOutcome, EventState, EventTimer, Refusal};
+use shmtimer::internal::ClientInternals;
 use shmtimer::{CallbackId, Error, Result, SlotKind};
 use shmtimer_primary::PrimaryOptions;
 

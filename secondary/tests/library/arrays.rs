@@ -3,6 +3,7 @@
 use std::sync::Barrier;
 use std::thread;
 
+use shmtimer::internal::ClientInternals;
 use shmtimer::{AttachOptions, Error, StopOutcome, TimerId};
 use shmtimer_layout::format;
 use shmtimer_primary::PrimaryOptions;

@@ -6,14 +6,15 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc;
 
 use rustix::io::{FdFlags, fcntl_getfd};
-use shmtimer::messages::{Error, MAX_FDS, MAX_NAME, MAX_PAYLOAD, Message, Messenger, Packet};
+use shmtimer::internal::{Packet, connect};
+use shmtimer::messages::{Error, MAX_FDS, MAX_NAME, MAX_PAYLOAD, Message};
 
 use crate::support::*;
 
 #[test]
 fn the_primary_broadcasts_and_a_secondary_reaches_only_the_primary() {
     let (dir, primary, first) = pair();
-    let second = Messenger::connect(dir.path()).unwrap();
+    let second = connect(dir.path()).unwrap();
     let [up, down @ ..] = [&primary, &first, &second].map(|messenger| inbox(messenger, "news"));
     assert_eq!(first.send(&message("news", b"up")).unwrap(), 1);
     assert_eq!(next(&up).message().payload(), b"up");

@@ -7,6 +7,7 @@ use std::{fs, thread};
 
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork, getegid};
+use shmtimer::internal::{connect, listen};
 use shmtimer::messages::{Error, Messenger, SHUTDOWN};
 use tempfile::TempDir;
 
@@ -17,21 +18,21 @@ fn the_socket_is_private_or_the_groups_and_goes_with_the_primary() {
     let dir = TempDir::new().unwrap();
     let (socket, gid) = (dir.path().join("messages"), getegid().as_raw());
     for (group, mode) in [(None, 0o600), (Some(gid), 0o660)] {
-        let primary = Messenger::listen(dir.path(), group).unwrap();
+        let primary = listen(dir.path(), group).unwrap();
         assert_eq!(socket.metadata().unwrap().mode() & 0o7777, mode);
         drop(primary);
         assert!(!socket.exists());
     }
-    let error = Messenger::listen(&dir.path().join("absent"), None).unwrap_err();
+    let error = listen(&dir.path().join("absent"), None).unwrap_err();
     assert!(error.to_string().contains("absent/messages"), "{error}");
 }
 
 #[test]
 fn a_directory_may_be_longer_than_a_socket_address() {
     let dir = TempDir::with_prefix("d".repeat(200)).unwrap();
-    let primary = Messenger::listen(dir.path(), None).unwrap();
+    let primary = listen(dir.path(), None).unwrap();
     echo(&primary);
-    assert_eq!(echoes(&Messenger::connect(dir.path()).unwrap()), 1);
+    assert_eq!(echoes(&connect(dir.path()).unwrap()), 1);
 }
 
 #[test]
@@ -39,7 +40,7 @@ fn a_peer_still_starting_up_is_not_counted() {
     let (dir, primary, _first) = pair();
     let _starting = Bare::connect(dir.path());
     // Connections are accepted in order, so the bare one has been by the time this returns.
-    let _second = Messenger::connect(dir.path()).unwrap();
+    let _second = connect(dir.path()).unwrap();
     let replies = primary.request(&message("q", b""), LONG).unwrap();
     assert_eq!((replies.sent, replies.unsent), (2, 0));
 }
@@ -63,7 +64,7 @@ fn the_last_message_arrives_though_the_primary_leaves_with_packets_unread() {
 #[test]
 fn a_secondary_finds_each_new_primary_even_if_a_killed_one_left_a_forked_child() {
     if let Some(dir) = child_dir() {
-        let primary = Messenger::listen(&dir, None).unwrap();
+        let primary = listen(&dir, None).unwrap();
         let asked = inbox(&primary, "fork");
         let request = next(&asked);
         let _ = std::io::stdin();
@@ -74,7 +75,7 @@ fn a_secondary_finds_each_new_primary_even_if_a_killed_one_left_a_forked_child()
         linger();
     }
     let dir = TempDir::new().unwrap();
-    let secondary = Messenger::connect(dir.path()).unwrap();
+    let secondary = connect(dir.path()).unwrap();
     echo(&secondary);
     assert!(matches!(secondary.send(&message("n", b"")), Err(Error::NoPrimary)));
 
@@ -82,7 +83,7 @@ fn a_secondary_finds_each_new_primary_even_if_a_killed_one_left_a_forked_child()
     eventually(|| secondary.request(&message("fork", b""), LONG).unwrap().answered() == 1);
     first.kill();
     for _ in 0..2 {
-        let primary = Messenger::listen(dir.path(), None).unwrap();
+        let primary = listen(dir.path(), None).unwrap();
         eventually(|| echoes(&primary) == 1);
     }
 }
@@ -109,7 +110,7 @@ fn a_forked_child_gets_errors_and_disturbs_nothing() {
     }
     incoming.reply(b"parent").unwrap();
     assert_eq!(next(&outcome).answers[0].payload(), b"parent");
-    assert_eq!(Messenger::connect(dir.path()).unwrap().peers().unwrap(), 1);
+    assert_eq!(connect(dir.path()).unwrap().peers().unwrap(), 1);
 }
 
 #[test]
@@ -131,8 +132,8 @@ fn a_handler_can_drop_its_own_messenger() {
 #[test]
 fn idle_messengers_never_wake() {
     if let Some(dir) = child_dir() {
-        let _primary = Messenger::listen(&dir, None).unwrap();
-        let secondary = Messenger::connect(&dir).unwrap();
+        let _primary = listen(&dir, None).unwrap();
+        let secondary = connect(&dir).unwrap();
         secondary.request(&message("q", b""), LONG).unwrap();
         fs::write(dir.join("ready"), "").unwrap();
         linger();

@@ -5,6 +5,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use shmtimer::internal::connect;
 use shmtimer::messages::{Error, MAX_REQUESTS, Messenger, Replies};
 
 use crate::support::*;
@@ -71,13 +72,13 @@ fn two_requests_of_one_name_can_be_answered_out_of_order() {
 #[test]
 fn two_of_three_peers_answer_while_the_third_is_silent_dying_or_dead() {
     if let Some(dir) = child_dir() {
-        let messenger = Messenger::connect(&dir).unwrap();
+        let messenger = connect(&dir).unwrap();
         let _unanswered = inbox(&messenger, "echo");
         messenger.send(&message("ready", b"")).unwrap();
         linger();
     }
     let (dir, primary, first) = pair();
-    let second = Messenger::connect(dir.path()).unwrap();
+    let second = connect(dir.path()).unwrap();
     [&first, &second].into_iter().for_each(echo);
     let ready = inbox(&primary, "ready");
     let mut third = Child::spawn(dir.path());
@@ -131,7 +132,7 @@ fn a_handler_can_wait_for_a_request_of_its_own() {
 fn a_callback_runs_with_no_peers_on_a_time_out_and_on_a_drop() {
     let (dir, primary, secondary) = pair();
     let _unanswered = inbox(&primary, "q");
-    let alone = Messenger::connect(&dir.path().join("elsewhere")).unwrap();
+    let alone = connect(&dir.path().join("elsewhere")).unwrap();
     assert_eq!(next(&ask(&alone, "q", b"", Duration::MAX)).sent, 0);
     assert_eq!(next(&ask(&secondary, "q", b"", SHORT)).timed_out, 1);
     let cut_short = ask(&secondary, "q", b"", Duration::MAX);

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use rustix::net::{self, AddressFamily, SendAncillaryMessage, SendFlags, SocketFlags, SocketType};
-use shmtimer::messages::{Incoming, Message, Messenger, Packet};
+use shmtimer::internal::{Packet, connect, listen};
+use shmtimer::messages::{Incoming, Message, Messenger};
 use tempfile::TempDir;
 
 /// A time-out that no passing test reaches.
@@ -22,8 +23,8 @@ const CHILD_DIR: &str = "SHMTIMER_TEST_CHILD_DIR";
 
 pub fn pair() -> (TempDir, Messenger, Messenger) {
     let dir = TempDir::new().unwrap();
-    let primary = Messenger::listen(dir.path(), None).unwrap();
-    let secondary = Messenger::connect(dir.path()).unwrap();
+    let primary = listen(dir.path(), None).unwrap();
+    let secondary = connect(dir.path()).unwrap();
     (dir, primary, secondary)
 }
 

@@ -13,6 +13,7 @@ use std::time::Duration;
 use std::{env, fmt, thread};
 
 use fastrand::Rng;
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, Client, Deadline, TimerId};
 use tempfile::NamedTempFile;
 

@@ -1,6 +1,7 @@
 //! Looking into a segment, as `shmtimer status` and `shmtimer check` do.
 
 use shmtimer::Client;
+use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{Phase, Status};
 
 use super::Child;

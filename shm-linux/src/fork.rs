@@ -35,8 +35,8 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     DEPTH.fetch_add(1, Relaxed);
-    super::clock::forget_namespace();
-    super::host::forget_thread();
+    crate::clock::forget_namespace();
+    crate::host::forget_thread();
     if let Ok(Some(mut descriptors)) = FORKING.try_with(RefCell::take) {
         for descriptor in descriptors.drain(..) {
             // SAFETY: its `UninheritedFile` now counts as inherited, and never closes it again.
@@ -45,7 +45,7 @@ extern "C" fn in_child() {
     }
 }
 
-pub(super) fn watch_forks() {
+pub(crate) fn watch_forks() {
     static WATCHING: Once = Once::new();
     WATCHING.call_once(|| {
         // SAFETY: the handlers only lock, unlock and close, and never unwind.

@@ -9,29 +9,20 @@ use nix::sys::statfs::{HUGETLBFS_MAGIC, PROC_SUPER_MAGIC, fstatfs, statfs};
 use nix::unistd::{Gid, getegid, geteuid, getgroups};
 use shmtimer_layout::format::{FINGERPRINT, Geometry, Header, MAGIC, Segment, VERSION};
 
-use crate::error::io_error;
-use crate::sys::memory::Memory;
-use crate::{Error, Location, Result};
-
-/// How a segment is opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// For observers, which can disturb nothing.
-    ReadOnly,
-    /// For processes that attach.
-    ReadWrite,
-}
+use crate::error::{Error, Result, io_error};
+use crate::memory::{Access, Memory};
+use crate::paths::Paths;
 
 /// A segment's file, mapped, with a header that this build understands.
 pub struct Mapping {
-    pub(crate) memory: Memory,
-    pub(crate) geometry: Geometry,
+    memory: Memory,
+    geometry: Geometry,
     file: File,
 }
 
 impl Mapping {
     /// Opens the segment at `location`.
-    pub fn open(location: &Location, access: Access) -> Result<Self> {
+    pub fn open(location: &impl Paths, access: Access) -> Result<Self> {
         let path = location.segment_path();
         let refused = |cause: std::io::Error| match cause.kind() {
             ErrorKind::NotFound => absent(location),
@@ -68,6 +59,11 @@ impl Mapping {
     /// The segment. With [`Access::ReadOnly`], a write to it kills the process.
     pub fn segment(&self) -> Segment<'_> {
         Segment::view(self.memory.words(), self.geometry).expect("its size was checked")
+    }
+
+    /// Fills in the page tables now, so that no arm takes a page fault.
+    pub fn prefault(&self) {
+        self.memory.prefault();
     }
 
     /// The file that is mapped.
@@ -111,7 +107,7 @@ fn read_header(memory: &Memory, path: &Path) -> Result<Geometry> {
 }
 
 /// Why there is no segment at `location`.
-fn absent(location: &Location) -> Error {
+fn absent(location: &impl Paths) -> Error {
     let (path, prefix) = (location.segment_path(), location.prefix().to_owned());
     // The draft may have been renamed since the segment was looked for.
     if location.draft_path().symlink_metadata().is_ok() || path.exists() {

@@ -9,7 +9,7 @@
 use std::cell::Cell;
 use std::sync::LazyLock;
 
-use super::clock;
+use crate::clock;
 
 const WINDOW_NS: u64 = 16_000;
 /// The counter may be read a little ahead of the instructions before it.

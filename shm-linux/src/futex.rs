@@ -4,7 +4,7 @@ use std::ptr;
 
 use shmtimer_layout::sync::U32;
 
-use super::clock;
+use crate::clock;
 
 /// Sleeps while `word` is `expected`, until woken with a bit of `mask`, interrupted, or `until`
 /// on the segment's clock.

@@ -4,11 +4,16 @@ use std::fs::File;
 use std::io;
 
 use memmap2::{MmapOptions, MmapRaw};
-use shmtimer_layout::format::Segment;
 use shmtimer_layout::sync::U64;
-use shmtimer_layout::{Engine, Host, Result};
 
-use crate::mapping::{Access, Mapping};
+/// How a segment is opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// For observers, which can disturb nothing.
+    ReadOnly,
+    /// For processes that attach.
+    ReadWrite,
+}
 
 pub struct Memory(MmapRaw);
 
@@ -33,26 +38,5 @@ impl Memory {
     /// Fills in the page tables now, so that no arm takes a page fault. Linux 5.14 and later.
     pub fn prefault(&self) {
         let _ = self.0.advise(memmap2::Advice::PopulateWrite);
-    }
-}
-
-/// An engine, and the mapping that it borrows.
-pub struct Attachment<H> {
-    engine: Engine<'static, H>,
-    pub mapping: Mapping,
-}
-
-impl<H: Host> Attachment<H> {
-    pub fn join(mapping: Mapping, host: H, pid: u32, name: &str) -> Result<Self> {
-        // SAFETY: the memory does not move with `mapping`, which outlives `engine`, being declared
-        // after it and never replaced. `Self::engine` shortens the lifetime again.
-        let segment =
-            unsafe { std::mem::transmute::<Segment<'_>, Segment<'static>>(mapping.segment()) };
-        Ok(Self { engine: Engine::join(segment, host, pid, name)?, mapping })
-    }
-
-    #[inline(always)]
-    pub fn engine(&self) -> &Engine<'_, H> {
-        &self.engine
     }
 }

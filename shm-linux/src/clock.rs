@@ -8,10 +8,11 @@ use std::{fs, io};
 
 use nix::time::ClockId;
 
-pub use super::counter::{not_before_now, uses_cycle_counter};
+pub use crate::counter::{not_before_now, uses_cycle_counter};
 
 const BILLION: u64 = 1_000_000_000;
-pub(crate) const OFFSETS: &str = "/proc/self/timens_offsets";
+/// Where the kernel shows the offset.
+pub const OFFSETS: &str = "/proc/self/timens_offsets";
 const UNKNOWN: i64 = i64::MIN;
 
 /// How far this process's time namespace is ahead of the host.
@@ -26,7 +27,7 @@ pub fn now() -> u64 {
 }
 
 /// `time` as this process's own clock would show it.
-pub(super) fn local_timespec(time: u64) -> libc::timespec {
+pub(crate) fn local_timespec(time: u64) -> libc::timespec {
     let local = time.saturating_add_signed(offset());
     libc::timespec { tv_sec: (local / BILLION) as _, tv_nsec: (local % BILLION) as _ }
 }
@@ -46,8 +47,8 @@ fn first_offset() -> i64 {
 }
 
 /// Reads the offset afresh.
-pub(crate) fn learn_namespace() -> io::Result<i64> {
-    super::fork::watch_forks();
+pub fn learn_namespace() -> io::Result<i64> {
+    crate::fork::watch_forks();
     let offsets = match fs::read_to_string(OFFSETS) {
         // A kernel without time namespaces has no such file.
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
@@ -64,11 +65,11 @@ pub(crate) fn learn_namespace() -> io::Result<i64> {
 
 /// The kernel shows the offsets of the namespace for a process's children, which differs from
 /// its own between an `unshare` and the next `fork` or `exec`.
-pub(crate) fn namespace_is_readable() -> bool {
+pub fn namespace_is_readable() -> bool {
     let namespace = |name| fs::read_link(format!("/proc/self/ns/{name}")).ok();
     namespace("time") == namespace("time_for_children")
 }
 
-pub(super) fn forget_namespace() {
+pub(crate) fn forget_namespace() {
     OFFSET.store(UNKNOWN, Relaxed);
 }

@@ -18,10 +18,13 @@ use shmtimer_layout::Host;
 use shmtimer_layout::format::{CallbackId, Holder, PROCESSES, Waiters};
 use shmtimer_layout::sync::U32;
 
-use super::fork::UninheritedFile;
-use super::futex;
+use crate::fork::UninheritedFile;
+use crate::futex;
 
 thread_local!(static THREAD_ID: Cell<u32> = const { Cell::new(0) });
+
+/// The engine of an attached process.
+pub type Engine<'a> = shmtimer_layout::Engine<'a, LinuxHost>;
 
 /// The host of one attachment.
 pub struct LinuxHost {
@@ -30,11 +33,13 @@ pub struct LinuxHost {
     taken: [AtomicBool; PROCESSES],
     dir: PathBuf,
     knocker: UnixDatagram,
-    pub(crate) lock_timeout: Duration,
+    /// How long an operation waits for a paused process.
+    pub lock_timeout: Duration,
 }
 
 impl LinuxHost {
-    pub(crate) fn new(segment: &File, dir: PathBuf, lock_timeout: Duration) -> io::Result<Self> {
+    /// A host for the mapped `segment`, whose sockets are in `dir`.
+    pub fn new(segment: &File, dir: PathBuf, lock_timeout: Duration) -> io::Result<Self> {
         // By descriptor, not by name: the name may be another segment's by now.
         let same_file = format!("/proc/self/fd/{}", segment.as_raw_fd());
         let tokens =
@@ -49,13 +54,14 @@ impl LinuxHost {
         })
     }
 
+    /// Whether this process is a forked child of the one that attached.
     #[inline(always)]
-    pub(crate) fn is_inherited(&self) -> bool {
+    pub fn is_inherited(&self) -> bool {
         self.tokens.is_inherited()
     }
 
     /// The socket behind a subscription's descriptor.
-    pub(crate) fn wake_socket(&self, callback: CallbackId, subscriber: Holder) -> PathBuf {
+    pub fn wake_socket(&self, callback: CallbackId, subscriber: Holder) -> PathBuf {
         self.dir.join(format!("wake-{}-{:x}", callback.0, subscriber.0))
     }
 
@@ -70,7 +76,7 @@ fn new_knocker() -> io::Result<UnixDatagram> {
 }
 
 /// The thread that forked has another id in the child.
-pub(super) fn forget_thread() {
+pub(crate) fn forget_thread() {
     THREAD_ID.set(0);
 }
 
