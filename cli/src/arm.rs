@@ -7,10 +7,11 @@ use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Error, Location, MissedTicks, SlotId, TimerId};
 use shmtimer_layout::format::{self, State};
 
+use crate::duration;
 use crate::exit::{Exit, usage};
 use crate::flags::{self, Attach, ProcType};
 use crate::output::outln;
-use crate::{duration, session};
+use crate::session::{self, DefaultLcore};
 
 /// Arm a timer that outlives this command, and print its id
 ///
@@ -73,7 +74,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
             "arm exits at once, so it cannot be the primary; run `shmtimer primary`",
         ));
     }
-    let client = session::attach(location, cores.map(), wait.limit())?;
+    let client = session::attach(location, cores.map(), DefaultLcore::Highest, wait.limit())?;
     let slot = client.served_slot()?;
     let defaults = args.id.map_or(Ok(FRESH), |id| inherit(&client, slot, id))?;
     let callback = args.callback.map(|name| client.register_callback(&name)).transpose()?;

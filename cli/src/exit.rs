@@ -6,7 +6,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use crate::output::printable;
+use crate::escape::printable;
 
 /// An ending other than "say why, and exit with 1".
 #[derive(Debug, thiserror::Error)]

@@ -1,7 +1,5 @@
 //! Figures as people read them.
 
-use crate::snapshot::Histogram;
-
 /// A span of time to three digits, in a unit that the command line takes.
 pub fn nanos(nanos: u64) -> String {
     let steps = [("ns", 1e3), ("us", 1e3), ("ms", 1e3), ("s", 60.), ("m", 60.), ("h", 24.)];
@@ -23,19 +21,6 @@ pub fn bytes(bytes: u64) -> String {
 
 pub fn plural(count: u64, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
-}
-
-/// The bound of a lateness bucket, such as `<512ns`.
-pub fn bucket(bucket: usize) -> String {
-    match Histogram::bound(bucket) {
-        Some(bound) => format!("<{}", nanos(bound)),
-        None => format!(">{}", nanos(Histogram::bound(bucket - 1).unwrap_or(0))),
-    }
-}
-
-/// The bounds on the median, the 99th percentile and the maximum.
-pub fn percentiles(lateness: &Histogram) -> [String; 3] {
-    [50, 99, 100].map(|percent| or_dash(lateness.percentile(percent).map(bucket)))
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {

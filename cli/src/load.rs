@@ -12,7 +12,7 @@ use crate::duration;
 use crate::exit::usage;
 use crate::flags::{self, Attach};
 use crate::output::{count, outln};
-use crate::session::Session;
+use crate::session::{DefaultLcore, Session};
 
 const USUAL_TIMERS: usize = 10_000;
 /// Delays are spread up to this, so that some timers fire before they are touched again.
@@ -52,7 +52,7 @@ struct Tally {
 }
 
 pub fn run(args: Args, location: &Location) -> Result<()> {
-    let session = Session::open(&args.attach, location)?;
+    let session = Session::open(&args.attach, DefaultLcore::Highest, location)?;
     let (client, lcores) = (&session.client, session.client.lcores());
     let usual = USUAL_TIMERS.min(client.capacity() / 2).max(lcores.len());
     let timers = args.timers.map_or(usual, |timers| timers as usize);

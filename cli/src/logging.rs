@@ -4,7 +4,7 @@ use std::io::Write;
 
 use log::{Level, LevelFilter};
 
-use crate::output::printable;
+use crate::escape::printable;
 
 /// Shows whatever is logged at `level` or above, by the command or the libraries.
 pub fn start(level: LevelFilter) {

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod duration;
+mod escape;
 mod exit;
 mod fired;
 mod flags;
@@ -12,6 +13,7 @@ mod output;
 mod session;
 mod signals;
 mod snapshot;
+mod systemd;
 mod tips;
 
 mod arm;
@@ -20,6 +22,7 @@ mod check;
 mod completions;
 mod demo;
 mod doctor;
+mod free_slot;
 mod load;
 mod man;
 mod metrics;
@@ -61,6 +64,7 @@ enum Command {
     Metrics(metrics::Args),
     Doctor(doctor::Args),
     Check(check::Args),
+    FreeSlot(free_slot::Args),
     Remove(remove::Args),
     Completions(completions::Args),
     Man(man::Args),
@@ -82,6 +86,7 @@ fn run(Cli { command, shared }: Cli) -> Result<()> {
         Command::Metrics(args) => metrics::run(args, &location()?),
         Command::Doctor(args) => doctor::run(args, &location()?),
         Command::Check(args) => check::run(args, &location()?),
+        Command::FreeSlot(args) => free_slot::run(args, &location()?),
         Command::Remove(args) => remove::run(args, &location()?),
         Command::Completions(args) => completions::run(args, Cli::command()),
         Command::Man(args) => man::run(args, Cli::command()),

@@ -6,16 +6,17 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::unistd::Group;
-use sd_notify::NotifyState;
 use shmtimer::{CoreMap, Location};
 use shmtimer_primary::{HugePages, Primary, PrimaryOptions, Stopped};
 
 use crate::duration;
+use crate::escape::printable;
 use crate::exit::usage;
 use crate::flags::{self, Cores, ProcType};
 use crate::metrics;
-use crate::output::{outln, printable};
+use crate::output::outln;
 use crate::signals::Interrupt;
+use crate::systemd;
 
 /// Run the daemon, which makes the segment and delivers its timers
 ///
@@ -63,12 +64,12 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     if let Err(error) = outln!("ready: {}", describe(&primary)) {
         log::debug!("{error}");
     }
-    tell_systemd(NotifyState::Ready);
+    systemd::notify("READY=1");
 
     while !interrupt.is_raised() {
         interrupt.wait(&[], None)?;
     }
-    tell_systemd(NotifyState::Stopping);
+    systemd::notify("STOPPING=1");
     match primary.stop() {
         Stopped::Removed => log::info!("stopped, and removed the unused segment"),
         Stopped::Kept => log::info!(
@@ -138,12 +139,5 @@ fn group_id(text: &str) -> Result<u32, String> {
         // To `chown`, the highest number means "leave it as it is".
         (_, Ok(gid)) if gid != u32::MAX => Ok(gid),
         _ => Err("there is no such group; `id` lists yours".into()),
-    }
-}
-
-/// Does nothing unless systemd has asked, through `NOTIFY_SOCKET`.
-fn tell_systemd(state: NotifyState) {
-    if let Err(cause) = sd_notify::notify(false, &[state]) {
-        log::warn!("cannot notify systemd through NOTIFY_SOCKET: {cause}");
     }
 }

@@ -8,8 +8,9 @@ use shmtimer::{Client, Error, Location};
 use shmtimer_linux::Paths;
 use shmtimer_primary::internal::{Directory, close_if_unused};
 
+use crate::escape::printable;
 use crate::flags::command;
-use crate::output::{count, outln, printable};
+use crate::output::{count, outln};
 use crate::session;
 
 /// Delete a segment that is not in use

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use shmtimer::internal::AttachInternals;
 use shmtimer::{AttachOptions, Client, CoreMap, Lcore, Lcores, Location};
 use shmtimer_primary::{Primary, PrimaryOptions};
 
@@ -16,6 +17,15 @@ pub const LOOKOUT: Duration = Duration::from_secs(1);
 /// How long the winner of a race to be the primary may take to start.
 const RIVAL_START: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
+
+/// Which free lcore a command takes if its flags name none.
+#[derive(Clone, Copy)]
+pub enum DefaultLcore {
+    /// For a worker, whose callback ID is named after it.
+    Lowest,
+    /// For a command that comes and goes, and must not keep `-l 0` from a program.
+    Highest,
+}
 
 /// The attachment of a command that runs for some time, with the primary if that is embedded.
 pub struct Session {
@@ -29,7 +39,7 @@ pub struct Session {
 
 impl Session {
     /// Attaches, warns if no primary runs, and catches signals from then on.
-    pub fn open(flags: &Attach, location: &Location) -> Result<Self> {
+    pub fn open(flags: &Attach, default: DefaultLcore, location: &Location) -> Result<Self> {
         let role = flags.cores.proc_type.unwrap_or(ProcType::Secondary);
         let is_served = || visit(location, Duration::ZERO).and_then(|guest| guest.has_primary());
         let embed = match role {
@@ -48,7 +58,7 @@ impl Session {
         if let Some(primary) = &primary {
             log::info!("this process is the primary: {}", crate::primary::describe(primary));
         }
-        let client = attach(location, flags.cores.map(), wait)?;
+        let client = attach(location, flags.cores.map(), default, wait)?;
         let interrupt = interrupt.map_or_else(Interrupt::catch, Ok)?;
         let served = Cell::new((warn_unless_served(&client)?, Instant::now()));
         Ok(Self { client, interrupt, served, _primary: primary })
@@ -82,10 +92,18 @@ fn start_beside(cores: Option<CoreMap>, location: &Location) -> shmtimer_primary
 }
 
 /// Attaches with lcores. It waits up to `wait` for a running primary, and then does without.
-pub fn attach(location: &Location, cores: Option<CoreMap>, wait: Duration) -> Result<Client> {
+pub fn attach(
+    location: &Location,
+    cores: Option<CoreMap>,
+    default: DefaultLcore,
+    wait: Duration,
+) -> Result<Client> {
     let start = Instant::now();
     let options = cores.into_iter().fold(AttachOptions::new().wait(wait), AttachOptions::lcores);
-    let client = options.attach(location)?;
+    let client = match default {
+        DefaultLcore::Lowest => options.attach(location),
+        DefaultLcore::Highest => options.highest_lcore().attach(location),
+    }?;
     while !client.has_primary()? && start.elapsed() < wait {
         thread::sleep(RETRY_INTERVAL);
     }

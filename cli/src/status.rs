@@ -5,9 +5,10 @@ use serde::Serialize;
 use shmtimer::Location;
 use shmtimer_linux::{Access, Mapping, clock};
 
+use crate::escape::printable;
 use crate::human::{self, or_dash};
-use crate::output::{outln, printable};
-use crate::snapshot::{self, Figures, PendingTimer, Snapshot, Stage};
+use crate::output::outln;
+use crate::snapshot::{self, Figures, Histogram, PendingTimer, Snapshot, Stage, Trouble};
 
 const MAX_LISTED: i64 = 100_000;
 
@@ -43,18 +44,21 @@ pub fn run(args: Args, location: &Location) -> anyhow::Result<()> {
         listed_ns: clock::now(),
         soonest: args.timers.map(|limit| snapshot::soonest(&mapping.segment(), limit as usize)),
     };
-    let text = if args.json { serde_json::to_string(&report)? } else { report.text() };
+    let text = if args.json { serde_json::to_string(&report)? } else { report.text(location) };
     outln!("{text}")
 }
 
 impl Report {
     /// Warnings come last, where they do not scroll away.
-    fn text(&self) -> String {
+    fn text(&self, location: &Location) -> String {
         let snapshot = &self.snapshot;
         let mut sections =
             vec![summary(snapshot), processes(snapshot), slots(snapshot), callbacks(snapshot)];
         sections
             .extend(self.soonest.as_ref().map(|soonest| timers(snapshot, soonest, self.listed_ns)));
+        if snapshot.warnings.iter().all(|warning| warning.kind != Trouble::SlotsFull) {
+            sections.extend(snapshot::idle_slots(snapshot, location).map(|s| format!("note: {s}")));
+        }
         let warnings = snapshot.warnings.iter().map(|w| format!("warning: {}", w.message));
         sections.push(warnings.collect::<Vec<_>>().join("\n"));
         sections.retain(|section| !section.is_empty());
@@ -154,7 +158,7 @@ fn figures_table<'a, const N: usize>(
     let rows = rows.map(|(labels, figures)| {
         let totals = [figures.armed, figures.cancelled, figures.fired, figures.missed];
         let totals = totals.map(|total| human::count(total as f64));
-        let late = or_dash(figures.lateness.percentile(99).map(human::bucket));
+        let late = or_dash(figures.lateness.percentile(99).map(Histogram::label));
         [&labels[..], &[figures.pending.to_string()], &totals, &[late]].concat()
     });
     table(&header.concat(), N, rows)

@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use shmtimer::{Deadline, Expiry, Location};
 
+use crate::escape::json_line;
 use crate::fired::{self, Fired};
 use crate::flags::{self, Attach};
-use crate::output::json_line;
-use crate::session::{LOOKOUT, Session};
+use crate::session::{DefaultLcore, LOOKOUT, Session};
 
 /// Print expiries as they come
 ///
@@ -30,7 +30,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, location: &Location) -> Result<()> {
-    let session = Session::open(&args.attach, location)?;
+    let session = Session::open(&args.attach, DefaultLcore::Highest, location)?;
     let expiries = session.client.subscribe(session.client.register_callback(&args.callback)?)?;
     let line = if args.json { |e: &Expiry| json_line(&Fired::new(e, None)) } else { describe };
     let mut left = args.count.unwrap_or(usize::MAX);

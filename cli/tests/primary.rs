@@ -4,8 +4,9 @@ mod common;
 
 use shmtimer_linux::Paths;
 
+use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use common::{PATIENCE, Process, Sandbox, Signal};
 use nix::unistd::{Group, getegid};
@@ -80,20 +81,40 @@ fn a_group_is_admitted_by_name_or_number() {
 #[test]
 fn systemd_hears_when_it_is_ready_and_when_it_stops() {
     let sandbox = Sandbox::new();
+    let path = sandbox.dir().join("notify").display().to_string();
+    let addresses = [
+        (path.clone(), SocketAddr::from_pathname(&path)),
+        (format!("@{path}"), SocketAddr::from_abstract_name(&path)),
+    ];
+    for (variable, address) in addresses {
+        let systemd = UnixDatagram::bind_addr(&address.unwrap()).unwrap();
+        systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+        let hear = || {
+            let mut packet = [0; 64];
+            let len = systemd.recv(&mut packet).unwrap();
+            String::from_utf8_lossy(&packet[..len]).trim().to_owned()
+        };
+        let mut command = sandbox.command("primary --no-huge --max-timers 9");
+        let primary = Process::spawn(command.env("NOTIFY_SOCKET", variable));
+        assert_eq!(hear(), "READY=1");
+        assert!(sandbox.client().has_primary().unwrap());
+        primary.stop(Signal::SIGTERM).ok();
+        assert_eq!(hear(), "STOPPING=1");
+    }
+}
+
+#[test]
+fn a_notify_socket_that_is_full_does_not_hold_up_the_stop() {
+    let sandbox = Sandbox::new();
     let path = sandbox.dir().join("notify");
-    let systemd = UnixDatagram::bind(&path).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
-    let hear = || {
-        let mut packet = [0; 64];
-        let len = systemd.recv(&mut packet).unwrap();
-        String::from_utf8_lossy(&packet[..len]).trim().to_owned()
-    };
+    let _unread = UnixDatagram::bind(&path).unwrap();
+    while let Ok(filler) = UnixDatagram::unbound()
+        && filler.set_nonblocking(true).and_then(|()| filler.send_to(b"", &path)).is_ok()
+    {}
     let mut command = sandbox.command("primary --no-huge --max-timers 9");
-    let primary = Process::spawn(command.env("NOTIFY_SOCKET", &path));
-    assert_eq!(hear(), "READY=1");
-    assert!(sandbox.client().has_primary().unwrap());
+    let mut primary = Process::spawn(command.env("NOTIFY_SOCKET", &path));
+    primary.line();
     primary.stop(Signal::SIGTERM).ok();
-    assert_eq!(hear(), "STOPPING=1");
 }
 
 #[test]

@@ -130,3 +130,28 @@ fn load_reports_what_the_segment_counted_and_leaves_no_timer() {
     assert!(sandbox.run("load --for 20ms").ok().contains("operations/s"));
     sandbox.run("load --timers 1001").fails(1, &["1000 timers", "--max-timers"]);
 }
+
+#[test]
+fn passing_commands_leave_the_low_lcores_to_programs() {
+    let sandbox = Sandbox::new();
+    let _primary = sandbox.primary();
+    let (mut watch, mut load) = (sandbox.spawn("watch"), sandbox.spawn("load --timers 1"));
+    load.line();
+    let armed = sandbox.run("arm --after 0s --log-level debug");
+    watch.line();
+    assert!(armed.stderr.contains("with lcores 12"), "{armed:?}");
+    let cpu = nix::sched::sched_getcpu().unwrap();
+    sandbox.run(&format!("worker -l (0-123)@{cpu}")).ok();
+}
+
+#[test]
+fn durations_are_taken_as_programs_print_them() {
+    let sandbox = Sandbox::new();
+    let _primary = sandbox.primary_with("--wake-margin 1e-05s");
+    sandbox.run("arm --wait .5s --after 1e-05s --every 0.30000000000000004s").ok();
+    let status = &sandbox.run("status --json --timers").json_lines()[0];
+    assert_eq!(status["soonest"][0]["period_ns"], 300_000_001);
+    let mut worker = sandbox.spawn("worker");
+    worker.write("{\"op\":\"arm\",\"id\":1,\"after\":\"1.0E-5s\"}\n");
+    assert!(worker.finish().ok().contains("fired"));
+}

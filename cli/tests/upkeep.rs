@@ -18,10 +18,10 @@ fn check_names_damage_and_repair_saves_the_timers() {
 
     let client = sandbox.client();
     let slot = shmtimer_layout::format::SlotId(client.served_slot().unwrap().to_bits());
-    client.mapping().segment().list(slot.list(0)).head.len.set(77);
+    client.mapping().segment().list(slot.list(127)).head.len.set(77);
     let verdict = sandbox.run("check");
     verdict.fails(1, &["check --repair"]);
-    assert!(verdict.stdout.contains("list of slot 1, lcore 0"), "{verdict:?}");
+    assert!(verdict.stdout.contains("list of slot 1, lcore 127"), "{verdict:?}");
     assert!(sandbox.run("check --repair").ok().ends_with("0 damaged timer records\nok"));
 
     let _successor = sandbox.primary();

@@ -33,6 +33,8 @@ pub struct AttachOptions {
     lock_timeout: Duration,
     wake_margin: Duration,
     prefault: bool,
+    /// Whether the default lcore is the highest that is free, and not the lowest.
+    pub(crate) highest_lcore: bool,
 }
 
 impl Default for AttachOptions {
@@ -50,6 +52,7 @@ impl AttachOptions {
             lock_timeout: Duration::from_secs(10),
             wake_margin: Duration::from_micros(100),
             prefault: false,
+            highest_lcore: false,
         }
     }
 
@@ -99,7 +102,11 @@ impl AttachOptions {
     fn attach_once(&self, location: &Location) -> Result<Client> {
         self.check()?;
         let mapping = Mapping::open(location, Access::ReadWrite)?;
-        let client = self.join(location, mapping, Lcores::ALL.iter())?;
+        let mut spare: Vec<_> = Lcores::ALL.iter().collect();
+        if self.highest_lcore {
+            spare.reverse();
+        }
+        let client = self.join(location, mapping, spare.into_iter())?;
         if self.cores.is_some() && !client.lcores().is_empty() {
             client.enter(client.lcore())?;
         }

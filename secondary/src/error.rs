@@ -105,7 +105,7 @@ pub enum Error {
     #[non_exhaustive]
     NoRoomForArray { len: usize, capacity: usize },
     /// Every slot is allocated.
-    #[error("all 64 slots are taken; free one, or share one by name")]
+    #[error("all 64 slots are taken; free one (`shmtimer status` shows how), or share one by name")]
     SlotsFull,
     /// Every callback ID is registered.
     #[error(

@@ -58,6 +58,9 @@ pub trait AttachInternals {
     /// Refuses a core list that this host cannot run.
     fn check(&self) -> Result<()>;
 
+    /// Without a core list, takes the highest lcore that is free, and not the lowest.
+    fn highest_lcore(self) -> Self;
+
     /// Attaches to a mapped segment, and pins nothing. Without a core list it takes the first
     /// free one of `spare`.
     fn join(
@@ -71,6 +74,11 @@ pub trait AttachInternals {
 impl AttachInternals for AttachOptions {
     fn check(&self) -> Result<()> {
         AttachOptions::check(self)
+    }
+
+    fn highest_lcore(mut self) -> Self {
+        self.highest_lcore = true;
+        self
     }
 
     fn join(

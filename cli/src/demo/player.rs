@@ -7,7 +7,8 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use shmtimer::{Arm, CallbackId, Client, Deadline, Expiry, Location, SlotId, StopOutcome};
 
-use crate::output::{self, json_line};
+use crate::escape::json_line;
+use crate::output;
 use crate::session::LOOKOUT;
 use crate::signals::Interrupt;
 

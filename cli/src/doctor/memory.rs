@@ -6,7 +6,8 @@ use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use shmtimer::Location;
 use shmtimer_primary::internal::{HugeMount, huge_mounts};
 
-use super::{Finding, quoted, setting};
+use super::finding::{Finding, quoted};
+use super::setting::setting;
 use crate::human::bytes;
 use crate::snapshot::Snapshot;
 

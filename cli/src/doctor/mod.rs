@@ -2,19 +2,21 @@
 //!
 //! It changes nothing. A cure is a command for somebody who has this binary and no checkout.
 
+mod finding;
 mod memory;
 mod processor;
 mod segments;
-
-use std::path::Path;
+mod setting;
 
 use anyhow::ensure;
 use shmtimer::Location;
 use shmtimer_layout::format::{Geometry, Segment};
 use shmtimer_primary::PrimaryOptions;
 
+use self::finding::{Finding, Verdict};
+use crate::escape::printable;
 use crate::human;
-use crate::output::{self, printable};
+use crate::output;
 use crate::snapshot::Snapshot;
 
 /// Check this host, and print the command that cures each problem
@@ -27,41 +29,6 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(PrimaryOptions::MAX_TIMERS_LIMIT)))]
     max_timers: Option<u32>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verdict {
-    Ok,
-    /// It works, and could work better.
-    Advice,
-    /// It does not work.
-    Problem,
-}
-
-#[derive(Debug)]
-struct Finding {
-    verdict: Verdict,
-    text: String,
-    cures: Vec<String>,
-}
-
-impl Finding {
-    fn ok(text: impl Into<String>) -> Self {
-        Self { verdict: Verdict::Ok, text: text.into(), cures: Vec::new() }
-    }
-
-    fn advice(text: impl Into<String>) -> Self {
-        Self { verdict: Verdict::Advice, ..Self::ok(text) }
-    }
-
-    fn problem(text: impl Into<String>) -> Self {
-        Self { verdict: Verdict::Problem, ..Self::ok(text) }
-    }
-
-    fn cure(mut self, command: impl Into<String>) -> Self {
-        self.cures.push(command.into());
-        self
-    }
 }
 
 pub fn run(args: Args, location: &Location) -> anyhow::Result<()> {
@@ -94,25 +61,4 @@ pub fn run(args: Args, location: &Location) -> anyhow::Result<()> {
     output::write(report)?;
     ensure!(problems == 0, "found {}", human::plural(problems, "problem", "problems"));
     Ok(())
-}
-
-/// `path` as one word for a shell, with nothing in it that a terminal would act on.
-fn quoted(path: &Path) -> String {
-    let bytes = path.as_os_str().as_encoded_bytes();
-    if bytes.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(byte)) {
-        path.display().to_string()
-    } else {
-        format!("$'{}'", bytes.escape_ascii())
-    }
-}
-
-/// A command of ours, aimed at `location` whatever the environment says.
-fn command(verb: &str, location: &Location) -> String {
-    let (prefix, dir) = (location.prefix(), quoted(location.runtime_dir()));
-    format!("shmtimer {verb} --file-prefix={prefix} --runtime-dir={dir}")
-}
-
-/// A small file of the kernel's, or nothing.
-fn setting(path: impl AsRef<Path>) -> String {
-    std::fs::read_to_string(path).unwrap_or_default().trim().to_owned()
 }

@@ -5,7 +5,8 @@ use std::path::Path;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 
-use super::{Finding, setting};
+use super::finding::{Finding, quoted};
+use super::setting::setting;
 use crate::snapshot::{CLOCK_SOURCES, clock_source};
 
 /// Sources that take a system call and a slow device, or that count only ticks.
@@ -71,7 +72,7 @@ fn quota() -> Option<Finding> {
         let (quota, period) = limit.split_once(' ').filter(|&(quota, _)| quota != "max")?;
         let text =
             format!("a cgroup allows {quota}us of CPU in {period}us, and then stalls timers");
-        let cure = format!("echo max | sudo tee {}", super::quoted(&file));
+        let cure = format!("echo max | sudo tee {}", quoted(&file));
         Some(Finding::advice(text).cure(cure + "  # in Docker: --cpuset-cpus, not --cpus"))
     })
 }

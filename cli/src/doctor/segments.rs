@@ -10,7 +10,7 @@ use shmtimer_layout::format::PROCESSES;
 use shmtimer_linux::{Access, Paths, token_is_held, trust_directory};
 use shmtimer_primary::internal::huge_mounts;
 
-use super::{Finding, command, quoted};
+use super::finding::{Finding, command, quoted};
 use crate::human::{self, plural};
 use crate::snapshot::Snapshot;
 

@@ -15,6 +15,7 @@ use anyhow::anyhow;
 use shmtimer::Location;
 use shmtimer_linux::{Access, Mapping};
 
+use super::encode::encode;
 use crate::snapshot::Snapshot;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -96,7 +97,7 @@ fn answer(stream: &TcpStream, source: &Source) -> io::Result<()> {
     let (status, body) = match request.as_ref().map(|(method, path)| (&**method, &**path)) {
         Some(("GET" | "HEAD", "/metrics")) => {
             let (location, mapping) = &*source.lock().unwrap_or_else(PoisonError::into_inner);
-            ("200 OK", super::encode(&Snapshot::of(location, mapping)).map_err(io::Error::other)?)
+            ("200 OK", encode(&Snapshot::of(location, mapping)).map_err(io::Error::other)?)
         }
         Some((_, "/metrics")) => ("405 Method Not Allowed", "use GET\n".to_owned()),
         Some(_) => ("404 Not Found", "the metrics are at /metrics\n".to_owned()),
@@ -127,13 +128,24 @@ fn read_request(connection: &mut Connection) -> io::Result<Option<(String, Strin
         match request.parse(&buffer[..len]) {
             Ok(httparse::Status::Partial) => {}
             Ok(httparse::Status::Complete(_)) => {
-                let path = request.path.and_then(|target| target.split('?').next());
+                let path = request.path.map(path_of);
                 return Ok(request.method.map(str::to_owned).zip(path.map(str::to_owned)));
             }
             Err(_) => break,
         }
     }
     Ok(None)
+}
+
+/// The path in a request's target, which RFC 9112 allows to be a whole URL.
+fn path_of(target: &str) -> &str {
+    let target = target.split_once('?').map_or(target, |(before, _)| before);
+    match target.split_once("://") {
+        Some((scheme, rest)) if ["http", "https"].contains(&&*scheme.to_ascii_lowercase()) => {
+            rest.find('/').map_or("/", |slash| &rest[slash..])
+        }
+        _ => target,
+    }
 }
 
 /// A stream with one deadline for everything, so that a trickle cannot keep it open.

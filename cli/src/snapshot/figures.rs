@@ -7,6 +7,8 @@ use serde::{Serialize, Serializer};
 use shmtimer::Stats;
 use shmtimer_layout::format::{LATENESS_BUCKETS, Lateness};
 
+use crate::human::{nanos, or_dash};
+
 /// The figures of some lists or of a callback ID. See [`Stats`] for the counters.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Figures {
@@ -63,6 +65,19 @@ impl Histogram {
     /// What every expiry in `bucket` was less late than, in nanoseconds. The last has no bound.
     pub fn bound(bucket: usize) -> Option<u64> {
         Lateness::bound(bucket)
+    }
+
+    /// The bound of `bucket` for people, such as `<512ns`.
+    pub fn label(bucket: usize) -> String {
+        match Self::bound(bucket) {
+            Some(bound) => format!("<{}", nanos(bound)),
+            None => format!(">{}", nanos(Self::bound(bucket - 1).unwrap_or(0))),
+        }
+    }
+
+    /// The labels of the median, the 99th percentile and the maximum.
+    pub fn percentiles(&self) -> [String; 3] {
+        [50, 99, 100].map(|percent| or_dash(self.percentile(percent).map(Self::label)))
     }
 
     pub fn count(&self) -> u64 {

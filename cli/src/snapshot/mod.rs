@@ -3,18 +3,15 @@
 //! An observer maps the segment read-only and takes no lock and no process entry, so it can
 //! disturb nothing. In return it believes nothing: others write while it reads, and the bytes may
 //! be garbage. It follows no link, every loop runs over a table of fixed size, and sums saturate.
-//!
-//! These types are also the JSON of `status`, so their serialized fields are for ever.
 
 mod census;
 mod figures;
 mod locks;
+mod model;
 mod warnings;
 
 use std::fs;
-use std::path::PathBuf;
 
-use serde::Serialize;
 use shmtimer::internal::{callback_stats, list_stats};
 use shmtimer::{CallbackId, Lcore, Lcores, Location, SlotId, SlotKind};
 use shmtimer_layout::format::{self, Holder, Segment, Status};
@@ -23,94 +20,12 @@ use shmtimer_linux::{Access, Mapping, Paths, clock, token_is_held};
 use census::Census;
 pub use census::{PendingTimer, Stage, soonest};
 pub use figures::{Figures, Histogram};
-pub use warnings::{Trouble, Warning};
+use model::{Callback, List, Process, Slot, Timers};
+pub use model::{Snapshot, Trouble};
+pub use warnings::idle_slots;
 
 /// Where the kernel says what it reads the time from.
 pub const CLOCK_SOURCES: &str = "/sys/devices/system/clocksource/clocksource0";
-
-#[derive(Serialize)]
-pub struct Snapshot {
-    pub file_prefix: String,
-    /// The segment's file, with links followed.
-    #[serde(skip)]
-    pub path: PathBuf,
-    /// Tells this segment from another that takes its place.
-    #[serde(skip)]
-    pub salt: u32,
-    pub bytes: u64,
-    pub hugepages: bool,
-    pub page_size: u64,
-    pub clock_source: Option<String>,
-    pub now_ns: u64,
-    pub recoveries: u64,
-    pub timers: Timers,
-    pub processes: Vec<Process>,
-    pub slots: Vec<Slot>,
-    pub callbacks: Vec<Callback>,
-    pub warnings: Vec<Warning>,
-}
-
-#[derive(Serialize)]
-pub struct Timers {
-    pub capacity: u64,
-    pub allocated: u64,
-    /// Armed: on a list, in a queue or being delivered.
-    pub pending: u64,
-}
-
-/// A live process, with the figures of the lists of its lcores.
-#[derive(Serialize)]
-pub struct Process {
-    #[serde(skip)]
-    pub holder: Holder,
-    pub pid: u32,
-    pub name: String,
-    pub primary: bool,
-    #[serde(serialize_with = "lcore_ids")]
-    pub lcores: Lcores,
-    #[serde(flatten)]
-    pub figures: Figures,
-}
-
-#[derive(Serialize)]
-pub struct Slot {
-    #[serde(skip)]
-    pub id: SlotId,
-    pub index: usize,
-    pub name: Option<String>,
-    pub kind: &'static str,
-    /// Whether service cores have been told to leave it alone.
-    #[serde(skip)]
-    pub stopped: bool,
-    #[serde(flatten)]
-    pub figures: Figures,
-    /// Those that have been used.
-    pub lists: Vec<List>,
-}
-
-#[derive(Serialize)]
-pub struct List {
-    pub lcore: u8,
-    #[serde(flatten)]
-    pub figures: Figures,
-    /// How long its earliest timer has been due. It is zero on a caller's clock.
-    #[serde(skip)]
-    pub overdue_ns: u64,
-}
-
-#[derive(Serialize)]
-pub struct Callback {
-    pub id: u16,
-    pub name: String,
-    /// The PID of the live process that reads its queue.
-    pub subscriber: Option<u32>,
-    pub queued: u64,
-    #[serde(flatten)]
-    pub figures: Figures,
-    /// How long the oldest expiry in its queue has been due.
-    #[serde(skip)]
-    pub overdue_ns: u64,
-}
 
 impl Snapshot {
     /// Maps the segment at `location` for one look.
@@ -148,12 +63,8 @@ impl Snapshot {
             slots,
             warnings: Vec::new(),
         };
-        snapshot.warnings = warnings::find(&snapshot, &stuck);
+        snapshot.warnings = warnings::find(&snapshot, location, &stuck);
         snapshot
-    }
-
-    pub fn primary(&self) -> Option<&Process> {
-        self.processes.iter().find(|process| process.primary)
     }
 }
 
@@ -236,8 +147,4 @@ fn callbacks(segment: &Segment, census: &Census, live: &[Process], now: u64) -> 
         }
     };
     (0..).zip(segment.tables.callbacks.iter().take(registered)).map(read).collect()
-}
-
-fn lcore_ids<S: serde::Serializer>(lcores: &Lcores, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(lcores.iter().map(Lcore::id))
 }

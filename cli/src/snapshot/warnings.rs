@@ -1,60 +1,28 @@
 //! What in a snapshot is making timers late, or soon will.
 
-use serde::{Serialize, Serializer};
-use shmtimer::SlotKind;
-use shmtimer_layout::format::Holder;
+use shmtimer::{Location, SlotKind};
+use shmtimer_layout::format::{Holder, SLOTS};
 
 use super::locks::{Guarded, PATIENCE};
-use super::{Callback, List, Process, Slot, Snapshot};
+use super::model::{Callback, List, Process, Slot, Snapshot, Trouble, Warning};
+use crate::flags::command;
 use crate::human;
 
 /// A timer that has been due for less than this is late, but not yet neglected.
 const NEGLECTED_NS: u64 = 250_000_000;
 
-#[derive(Serialize)]
-pub struct Warning {
-    pub kind: Trouble,
-    /// The process to look at, if there is one.
-    pub pid: Option<u32>,
-    /// The cause and the cure. Names in it are quoted and escaped.
-    pub message: String,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Trouble {
-    NoPrimary,
-    PausedHolder,
-    OverdueList,
-    UnreadQueue,
-}
-
-impl Trouble {
-    pub const ALL: [Self; 4] =
-        [Self::NoPrimary, Self::PausedHolder, Self::OverdueList, Self::UnreadQueue];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::NoPrimary => "no_primary",
-            Self::PausedHolder => "paused_holder",
-            Self::OverdueList => "overdue_list",
-            Self::UnreadQueue => "unread_queue",
-        }
-    }
-}
-
-impl Serialize for Trouble {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.name())
-    }
-}
-
 /// Causes come before their effects.
-pub(super) fn find(snapshot: &Snapshot, stuck: &[(Guarded, Holder)]) -> Vec<Warning> {
+pub(super) fn find(
+    snapshot: &Snapshot,
+    location: &Location,
+    stuck: &[(Guarded, Holder)],
+) -> Vec<Warning> {
     let paused = stuck.iter().filter_map(|&(lock, holder)| paused_holder(snapshot, lock, holder));
     let lists = snapshot.slots.iter().flat_map(|slot| slot.lists.iter().map(move |l| (slot, l)));
-    let overdue = lists.filter_map(|(slot, list)| overdue_list(snapshot, slot, list));
+    let overdue = lists.filter_map(|(slot, list)| overdue_list(snapshot, location, slot, list));
     let unread = snapshot.callbacks.iter().filter_map(unread_queue);
-    no_primary(snapshot).into_iter().chain(paused).chain(overdue).chain(unread).collect()
+    let late = no_primary(snapshot).into_iter().chain(paused).chain(overdue).chain(unread);
+    late.chain(slots_full(snapshot, location)).collect()
 }
 
 fn no_primary(snapshot: &Snapshot) -> Option<Warning> {
@@ -85,19 +53,37 @@ fn paused_holder(snapshot: &Snapshot, lock: Guarded, holder: Holder) -> Option<W
     Some(Warning { kind: Trouble::PausedHolder, pid: Some(process.pid), message })
 }
 
-fn overdue_list(snapshot: &Snapshot, slot: &Slot, list: &List) -> Option<Warning> {
+fn overdue_list(
+    snapshot: &Snapshot,
+    location: &Location,
+    slot: &Slot,
+    list: &List,
+) -> Option<Warning> {
     if list.overdue_ns < NEGLECTED_NS {
         return None;
     }
     let served = slot.id.kind() == SlotKind::Served;
     let holds = |process: &&Process| process.lcores.iter().any(|lcore| lcore.id() == list.lcore);
     let suspect = if served { snapshot.primary() } else { snapshot.processes.iter().find(holds) };
+    // Neither a primary nor any other of our commands ever polls a slot that is not served.
+    let never_polls =
+        |process: &Process| !served && (process.primary || process.name == "shmtimer");
+    let (listing, cancel) = (command("status --timers", location), command("cancel ID", location));
     let call = if slot.index == 0 { "manage" } else { "alt_manage" };
     let cause = match suspect {
         _ if served && slot.stopped => "its event adapter is stopped; start it".to_owned(),
         None if served => "there is no primary to poll it".to_owned(),
         Some(_) if served => "the primary is paused, behind, or kept out by a lock".to_owned(),
-        None => format!("nobody polls it or holds that lcore; some process must call {call}"),
+        None => format!(
+            "nobody polls it or holds that lcore; start a program that holds it and calls {call}, \
+             or find its timers with {listing} and free each with {cancel}"
+        ),
+        Some(process) if never_polls(process) => format!(
+            "that lcore is held by {}, and shmtimer itself polls only served slots; arm such \
+             timers in a served slot, or on an lcore whose program calls {call}; find these with \
+             {listing} and free each with {cancel}",
+            if process.primary { "the primary".to_owned() } else { named(process) }
+        ),
         Some(process) => {
             format!(
                 "nobody polls it; {}, which holds that lcore, should call {call}",
@@ -112,7 +98,8 @@ fn overdue_list(snapshot: &Snapshot, slot: &Slot, list: &List) -> Option<Warning
         slot.index,
         human::nanos(list.overdue_ns)
     );
-    Some(Warning { kind: Trouble::OverdueList, pid: suspect.map(|process| process.pid), message })
+    let pid = suspect.filter(|process| !never_polls(process)).map(|process| process.pid);
+    Some(Warning { kind: Trouble::OverdueList, pid, message })
 }
 
 fn unread_queue(callback: &Callback) -> Option<Warning> {
@@ -132,6 +119,29 @@ fn unread_queue(callback: &Callback) -> Option<Warning> {
         human::nanos(callback.overdue_ns)
     );
     Some(Warning { kind: Trouble::UnreadQueue, pid: callback.subscriber, message })
+}
+
+fn slots_full(snapshot: &Snapshot, location: &Location) -> Option<Warning> {
+    (snapshot.slots.len() == SLOTS).then(|| {
+        let cure = idle_slots(snapshot, location).unwrap_or_else(|| {
+            format!("free one that is no longer used with {}", command("free-slot SLOT", location))
+        });
+        let message = format!("all {SLOTS} slots are taken; {cure}");
+        Warning { kind: Trouble::SlotsFull, pid: None, message }
+    })
+}
+
+/// Advice on slots that a crash may have left. No slot records who uses it, so the user must judge.
+pub fn idle_slots(snapshot: &Snapshot, location: &Location) -> Option<String> {
+    let idle = |slot: &&Slot| slot.index != 0 && slot.name.is_none() && slot.figures.pending == 0;
+    let indexes: Vec<_> = snapshot.slots.iter().filter(idle).map(|s| s.index.to_string()).collect();
+    (!indexes.is_empty()).then(|| {
+        format!(
+            "{} no name and no timers; unless a running program uses them, free such slots with {}",
+            human::plural(indexes.len() as u64, "slot has", "slots have"),
+            command(&format!("free-slot {}", indexes.join(" ")), location)
+        )
+    })
 }
 
 fn named(process: &Process) -> String {

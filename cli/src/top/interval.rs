@@ -1,7 +1,7 @@
 //! What happened between two snapshots.
 
+use crate::escape::printable;
 use crate::human::{self, or_dash};
-use crate::output::printable;
 use crate::snapshot::{Figures, Snapshot};
 
 pub struct Interval {

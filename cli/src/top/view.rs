@@ -8,8 +8,8 @@ use ratatui::text::Line;
 use ratatui::widgets::{self, Bar, BarChart, Block, Paragraph, Table, Wrap};
 
 use super::interval::{Interval, Row};
+use crate::escape::printable;
 use crate::human;
-use crate::output::printable;
 use crate::snapshot::{Figures, Histogram};
 
 const MAX_WARNINGS: usize = 3;
@@ -159,7 +159,7 @@ fn draw_chart(frame: &mut Frame, area: Rect, interval: &Interval, cursor: &Curso
         }
         None => ("all lists".to_owned(), &interval.total),
     };
-    let [p50, p99, max] = human::percentiles(lateness);
+    let [p50, p99, max] = lateness.percentiles();
     let title = format!(" Lateness of {subject}: p50 {p50}  p99 {p99}  max {max} ");
     let block = Block::bordered().title(title);
     if lateness.count() == 0 {
@@ -173,7 +173,7 @@ fn draw_chart(frame: &mut Frame, area: Rect, interval: &Interval, cursor: &Curso
     let bars = bars.into_iter().map(|(bucket, count)| {
         let share = count as f64 / tallest;
         let fills_a_row = share * f64::from(area.height.saturating_sub(3)) >= 1.;
-        Bar::with_label(human::bucket(bucket), (share * 1000.).ceil() as u64)
+        Bar::with_label(Histogram::label(bucket), (share * 1000.).ceil() as u64)
             .text_value(human::count(count as f64))
             .value_style(if fills_a_row { Style::new().black().on_green() } else { Style::new() })
     });
@@ -208,7 +208,7 @@ fn draw_table(frame: &mut Frame, area: Rect, interval: &Interval, pane: Pane, cu
         widgets::Row::new(names.chain(figures.map(|(text, _)| Line::from(text).right_aligned())))
     };
     let rows = pane.rows(interval).iter().map(|Row { labels, figures }| {
-        let (pending, late) = (figures.pending.to_string(), human::percentiles(&figures.lateness));
+        let (pending, late) = (figures.pending.to_string(), figures.lateness.percentiles());
         line(labels.clone(), [&[pending][..], &interval.rates(figures), &late].concat())
     });
     let header = line(heads.map(Into::into), COLUMNS.map(|column| column.0.into()).into());

@@ -20,11 +20,11 @@ use shmtimer::{Location, Subscription};
 use self::input::{Line, Lines};
 use self::request::{Op, Request};
 use self::timers::Timers;
-use crate::duration;
+use crate::escape::json_line;
 use crate::fired::{self, Fired};
 use crate::flags::Attach;
-use crate::output::{self, json_line};
-use crate::session::{LOOKOUT, Session};
+use crate::output;
+use crate::session::{DefaultLcore, LOOKOUT, Session};
 
 /// How much input is answered before the expiries have their turn.
 const CHUNK: usize = 16 * 1024;
@@ -86,7 +86,7 @@ struct Worker<'s> {
 }
 
 pub fn run(args: Args, location: &Location) -> Result<()> {
-    let session = Session::open(&args.attach, location)?;
+    let session = Session::open(&args.attach, DefaultLcore::Lowest, location)?;
     let client = &session.client;
     let name = format!("worker.{}", client.lcore());
     let callback = client.register_callback(&name)?;

@@ -1,6 +1,6 @@
 //! One line of the worker's input, understood.
 //!
-//! For the sake of the fuzz targets, this file needs only `duration.rs`, as a sibling module.
+//! For the sake of the fuzz targets, this file needs only `duration.rs`.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use serde::de::{Deserializer as _, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use shmtimer::{Arm, MissedTicks};
 
-use super::duration;
+use crate::duration;
 
 /// The most bytes in an id.
 pub const MAX_ID: usize = 256;

@@ -53,8 +53,14 @@ impl Sandbox {
 
     /// `shmtimer` with these arguments, which are split at spaces, and its three streams piped.
     pub fn command(&self, args: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_shmtimer"));
+        let mut command = self.program(env!("CARGO_BIN_EXE_shmtimer"));
         command.args(args.split_whitespace());
+        command
+    }
+
+    /// Any program, with the variables and streams of [`Self::command`].
+    pub fn program(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
         command.env("SHMTIMER_RUNTIME_DIR", self.dir()).env("SHMTIMER_FILE_PREFIX", PREFIX);
         command.env_remove("SHMTIMER_LOG").env_remove("NOTIFY_SOCKET");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());

@@ -46,6 +46,24 @@ fn the_command_and_the_server_give_the_segments_counts() {
 }
 
 #[test]
+fn a_request_may_name_the_whole_url() {
+    let sandbox = Sandbox::new();
+    let (_primary, address) = serving(&sandbox);
+    let cases = [
+        (format!("http://{address}/metrics"), "200"),
+        (format!("HTTP://{address}/metrics?from=http://x/y"), "200"),
+        ("/metrics?from=http://x/y".into(), "200"),
+        (format!("http://{address}?/metrics"), "404"),
+        ("http://metrics".into(), "404"),
+        ("/x://y/metrics".into(), "404"),
+    ];
+    for (target, status) in cases {
+        let answer = ask(&address, &format!("GET {target} HTTP/1.1\r\n\r\n"));
+        assert_eq!(answer.split(' ').nth(1), Some(status), "{target}");
+    }
+}
+
+#[test]
 fn other_requests_are_refused() {
     let sandbox = Sandbox::new();
     let (_primary, address) = serving(&sandbox);

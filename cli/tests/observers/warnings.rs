@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 use shmtimer::internal::ClientInternals;
-use shmtimer::{Arm, CallbackId, Deadline, SlotKind};
+use shmtimer::{Arm, CallbackId, Deadline, Lcore, SlotKind};
 use shmtimer_layout::format::{self, Holder, ListId};
 
 use crate::common::{Sandbox, Signal, eventually};
@@ -51,6 +51,43 @@ fn only_a_list_that_nobody_polls_is_overdue() {
     assert_eq!(warned(&sandbox, "overdue_list", "\"forgotten\""), std::process::id());
     client.alt_manage(forgotten, client.lcores(), |_| {}).unwrap();
     assert!(warnings(&sandbox, "overdue_list").is_empty());
+}
+
+#[test]
+fn a_polled_timer_on_the_primarys_lcore_is_not_blamed_on_the_primary() {
+    let sandbox = Sandbox::new();
+    let (_primary, client) = (sandbox.primary(), sandbox.client());
+    let astray = Arm::now().on(Lcore::new(127).unwrap());
+    let id = client.arm_detached(client.plain_slot(), astray).unwrap();
+    assert_eq!(warned(&sandbox, "overdue_list", "polls only served slots"), Value::Null);
+    warned(&sandbox, "overdue_list", "shmtimer cancel");
+    sandbox.run(&format!("cancel {id}")).ok();
+    assert!(warnings(&sandbox, "overdue_list").is_empty());
+}
+
+#[test]
+fn slots_that_crashes_left_are_named_and_can_be_freed() {
+    let sandbox = Sandbox::new();
+    let (_primary, client) = (sandbox.primary(), sandbox.client());
+    client.served_slot().unwrap();
+    let unnamed = || client.alloc_slot(None, SlotKind::Polled);
+    let (busy, named) = (unnamed().unwrap(), client.alloc_slot(Some("kept"), SlotKind::Polled));
+    client.arm_detached(busy, Arm::after(HOUR)).unwrap();
+    assert_eq!([busy.index(), named.unwrap().index()], [2, 3]);
+    assert!(!sandbox.run("status").ok().contains("free-slot"));
+    unnamed().unwrap();
+    assert!(sandbox.run("status").ok().contains("`shmtimer free-slot 4`"));
+    while unnamed().is_ok() {}
+    warned(&sandbox, "slots_full", "`shmtimer free-slot 4 5 6 ");
+
+    sandbox.run("free-slot 0").fails(2, &["1 to 63"]);
+    sandbox.run("free-slot 2").fails(1, &["slot 2", "1 timer", "status --timers"]);
+    sandbox.run("free-slot 3").fails(1, &["\"kept\"", "--force"]);
+    assert_eq!(sandbox.run("free-slot 4 63").ok(), "freed slot 4\nfreed slot 63");
+    sandbox.run("free-slot 4 5").fails(1, &["slot 4 is not allocated"]);
+    sandbox.run("free-slot --force 2 3").fails(1, &["slot 2"]);
+    assert!(warnings(&sandbox, "slots_full").is_empty());
+    assert_eq!([(); 4].map(|()| unnamed().unwrap().index()), [3, 4, 5, 63]);
 }
 
 #[test]
