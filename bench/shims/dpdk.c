@@ -1,10 +1,6 @@
 /* One rte_timer list, on lcore 0 of an allocated timer-data entry. See src/peers/dpdk.rs. */
-#define _GNU_SOURCE
-#include <dlfcn.h>
-
 #include <rte_cycles.h>
 #include <rte_eal.h>
-#include <rte_errno.h>
 #include <rte_malloc.h>
 #include <rte_memzone.h>
 #include <rte_prefetch.h>
@@ -24,14 +20,6 @@ static unsigned int lcore = 0;
 /* Where the callbacks write: rte_timer_alt_manage passes them no context. */
 static uint32_t *next_fired;
 static int64_t lateness;
-
-/* The file that the calls below are bound to. */
-const char *bench_dpdk_library(void)
-{
-	Dl_info info;
-
-	return dladdr((void *)rte_timer_alt_reset, &info) ? info.dli_fname : "";
-}
 
 static const char *create_list(size_t count)
 {
@@ -60,12 +48,8 @@ static const char *find_list(void)
 }
 
 /* Returns null, or what went wrong. */
-const char *bench_dpdk_open(int argc, char **argv, size_t count)
+const char *bench_dpdk_open(size_t count)
 {
-	if (rte_eal_init(argc, argv) < 0)
-		return rte_strerror(rte_errno);
-	if (rte_timer_subsystem_init() != 0)
-		return "rte_timer_subsystem_init failed";
 	return rte_eal_process_type() == RTE_PROC_PRIMARY ? create_list(count) : find_list();
 }
 
@@ -77,13 +61,6 @@ void bench_dpdk_close(void)
 		rte_free(list.timers);
 		rte_memzone_free(rte_memzone_lookup(ZONE));
 	}
-	rte_timer_subsystem_finalize();
-	rte_eal_cleanup();
-}
-
-uint64_t bench_dpdk_cycles(void)
-{
-	return rte_get_timer_cycles();
 }
 
 int bench_dpdk_arm(uint32_t timer, uint64_t cycles)

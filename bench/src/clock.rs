@@ -9,9 +9,19 @@ pub const SECOND: u64 = 1_000_000_000;
 
 #[inline]
 pub fn now() -> u64 {
+    read(libc::CLOCK_MONOTONIC)
+}
+
+/// The CPU time that all of this process's threads have used.
+pub fn cpu_time() -> u64 {
+    read(libc::CLOCK_PROCESS_CPUTIME_ID)
+}
+
+#[inline]
+fn read(clock: libc::clockid_t) -> u64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` is a valid place for the result.
-    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
+    unsafe { libc::clock_gettime(clock, &mut time) };
     time.tv_sec as u64 * SECOND + time.tv_nsec as u64
 }
 
@@ -50,6 +60,9 @@ pub struct CycleRate {
 }
 
 impl CycleRate {
+    /// That of this clock itself.
+    pub const NANOSECONDS: Self = Self { scaled: 1 << 32 };
+
     pub fn measure(counter: impl Fn() -> u64) -> Self {
         // The tightest of several brackets is one that was not interrupted.
         let read_both = || {

@@ -4,25 +4,18 @@
 //! drift in the machine's speed falls on all alike. A child starts with a fresh heap, and with glibc
 //! told to put it on transparent huge pages, which matches the 2 MiB pages of shmtimer and DPDK.
 
-use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
 use std::{env, fmt};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::case::{Case, Outcome};
-use crate::peers::dpdk::DROP_IN_FILE;
-use crate::registry::{DPDK, DROP_IN, Implementation, OURS};
+use crate::peers::{self, dpdk::DROP_IN_FILE};
+use crate::registry::{DROP_IN, Implementation};
 use crate::report::Results;
 
 /// Needs glibc 2.35. The padding makes the heap grow by enough for small tables to get huge pages.
 const HUGE_MALLOC: &str = "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=8388608";
-
-const DEFAULT_RUNS: u32 = 3;
-/// Unless a number of runs is asked for, a measurement that takes longer than this is taken once.
-/// Those of shmtimer and DPDK, which most targets rest on, are always repeated.
-const TOO_SLOW_TO_REPEAT: Duration = Duration::from_secs(4);
 
 #[derive(clap::Args)]
 pub struct Filter {
@@ -88,20 +81,15 @@ fn known(
 }
 
 /// Takes each measurement `runs` times. One that fails is dropped, and named in the second result.
-pub fn run(mut jobs: Vec<Job>, runs: Option<u32>) -> (Results, Vec<String>) {
+pub fn run(mut jobs: Vec<Job>, runs: u32) -> (Results, Vec<String>) {
     let (mut results, mut failures) = (Results::default(), Vec::new());
-    let repeat_all = runs.is_some();
-    let runs = runs.unwrap_or(DEFAULT_RUNS);
     for run in 1..=runs {
         jobs.retain(|job| {
             eprintln!("run {run} of {runs}: {job}");
-            let start = Instant::now();
             match job.measure_in_child() {
                 Ok(outcome) => {
                     results.add(job.implementation, job.case, outcome);
-                    repeat_all
-                        || [OURS, DPDK].contains(&job.implementation)
-                        || start.elapsed() < TOO_SLOW_TO_REPEAT
+                    true
                 }
                 Err(error) => {
                     eprintln!("FAILED: {job}: {error:#}");
@@ -121,11 +109,8 @@ impl Job<'_> {
         child.args(["--workload", self.case.workload, "--timers", &self.case.timers.to_string()]);
         child.env("GLIBC_TUNABLES", HUGE_MALLOC).stderr(Stdio::inherit());
         if self.implementation == DROP_IN {
-            let built = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/release");
-            let library = built.join(DROP_IN_FILE);
-            ensure!(library.exists(), "no {}: scripts/bench builds it", library.display());
             // By name, since LD_PRELOAD cannot hold a path with a space in it.
-            let mut search = vec![built];
+            let mut search = vec![peers::directory_of(DROP_IN_FILE)?];
             search.extend(env::var_os("LD_LIBRARY_PATH").iter().flat_map(env::split_paths));
             child.env("LD_LIBRARY_PATH", env::join_paths(search)?).env("LD_PRELOAD", DROP_IN_FILE);
             child.env("SHMTIMER_MAX_TIMERS", (self.case.timers + 1).to_string());

@@ -6,7 +6,7 @@
 
 use anyhow::Result;
 
-use crate::clock;
+use crate::clock::{self, CycleRate};
 
 /// One list of one-shot timers, addressed by index.
 pub trait Timers: Sized {
@@ -72,4 +72,39 @@ pub trait Sleeper: Sized {
 
     /// Arms the timer for `deadline` and blocks until its expiry arrives.
     fn sleep_until(&mut self, deadline: u64) -> Result<()>;
+}
+
+/// The most expiries that a [`Subscriber`] takes at once.
+pub const BATCH: usize = 32;
+
+/// The process whose service core polls a [`Subscriber`]'s timers and posts their expiries to it.
+pub trait Service: Sized {
+    /// Starts under the file prefix `prefix`, on the caller's CPU, with room for `count` timers.
+    fn start(prefix: &str, count: usize) -> Result<Self>;
+
+    /// Keeps the service core running until `wait`, which blocks, has returned.
+    fn serve_during<R: Send>(&mut self, wait: impl FnOnce() -> R + Send) -> R;
+}
+
+/// The process that arms timers for a [`Service`] and receives their expiries.
+///
+/// Its times are cycles of the implementation's own clock, so no error in converting them can make
+/// a timer look early or late.
+pub trait Subscriber: Sized {
+    /// Attaches, and makes timers `0..count`, each with its number as its argument.
+    fn attach(prefix: &str, count: usize) -> Result<Self>;
+
+    fn now(&self) -> u64;
+
+    fn rate(&self) -> CycleRate;
+
+    /// Arms `timer` for `deadline` or just after, and returns what its lateness counts from.
+    fn arm_at(&self, timer: u32, deadline: u64) -> u64;
+
+    /// A function that appends the arguments of up to [`BATCH`] waiting expiries, and has finished
+    /// with those when it returns. It does not block.
+    fn batches(&self) -> impl FnMut(&mut Vec<u32>);
+
+    /// Does the same for at most one expiry, by the implementation's call for one.
+    fn receive_one(&self, received: &mut Vec<u32>);
 }

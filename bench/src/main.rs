@@ -30,9 +30,9 @@ use driver::Filter;
 struct Arguments {
     #[command(flatten)]
     filter: Filter,
-    /// How many times to take each measurement [default: 3, but once for a slow peer's longest]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1000))]
-    runs: Option<u32>,
+    /// How many times to take each measurement
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    runs: u32,
     /// Write the medians as an array of {"workload", "timers", "implementation", "ns"}
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,

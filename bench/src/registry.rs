@@ -3,22 +3,34 @@
 use crate::case::Case;
 use crate::peers::delay_queue::TokioDelayQueue;
 use crate::peers::dpdk::{Dpdk, DropIn};
+use crate::peers::dpdk_adapter::{AdapterService, AdapterSubscriber};
+use crate::peers::dpdk_ring::{RingService, RingSubscriber};
 use crate::peers::floor::Floor;
 use crate::peers::libev::Libev;
 use crate::peers::nexus::{NexusQueues, NexusWheel};
 use crate::peers::shm_heap::ShmHeap;
 use crate::peers::shmtimer::{Served, Shmtimer, repair_case};
+use crate::peers::shmtimer_c::CSubscriber;
+use crate::peers::shmtimer_served::{BusyPrimary, RustSubscriber};
 use crate::peers::timerfd::TimerFd;
-use crate::workloads::{MILLION, cross_process, scale, single, sleeping, whole_life};
+use crate::workloads::{
+    MILLION, burst_rival, cross_process, keepalive_cpu, postponed, scale, served, served_steady,
+    single, sleeping, whole_life,
+};
 
 pub const OURS: &str = "shmtimer";
 pub const TABLE: &str = "shmtimer-table";
+pub const FROM_C: &str = "shmtimer-c";
 pub const DPDK: &str = "dpdk";
 pub const DROP_IN: &str = "dpdk-dropin";
 pub const FLOOR: &str = "floor";
 pub const TIMERFD: &str = "timerfd";
 
 pub fn implementations() -> Vec<Implementation> {
+    // The adapter takes minutes over a million timers that are due at once.
+    let (adapter_slow, adapter_quick) = served::cases::<AdapterService, AdapterSubscriber>()
+        .into_iter()
+        .partition::<Vec<_>, _>(|case| case.timers == MILLION);
     vec![
         Implementation::new(OURS, "a blocked skiplist under a spinlock, with crash repair")
             .across_processes()
@@ -26,6 +38,11 @@ pub fn implementations() -> Vec<Implementation> {
             .on(whole_life::cases::<Shmtimer>())
             .on(scale::cases::<Shmtimer>())
             .on(cross_process::cases::<Shmtimer>())
+            .on(served::cases::<BusyPrimary, RustSubscriber>())
+            .on(served_steady::cases::<BusyPrimary, RustSubscriber>())
+            .on(postponed::cases())
+            .on(keepalive_cpu::cases())
+            .on(burst_rival::cases())
             .on(sleeping::cases::<Served>())
             .on(repair_case()),
         Implementation::new(TABLE, "the same, fetching each timer's id from a table")
@@ -34,11 +51,24 @@ pub fn implementations() -> Vec<Implementation> {
                 .into_iter()
                 .chain(whole_life::fixed_timeout_cases::<Shmtimer<true>>())
                 .filter(|case| case.timers == MILLION)),
-        Implementation::new(DPDK, "librte_timer: a skiplist under a spinlock")
+        Implementation::new(FROM_C, "shmtimer, with a subscriber in C on libshmtimer.so")
             .across_processes()
-            .on(single::cases::<Dpdk>())
-            .on(whole_life::cases::<Dpdk>())
-            .on(cross_process::cases::<Dpdk>()),
+            .on(served::cases::<BusyPrimary, CSubscriber>()),
+        Implementation::new(
+            DPDK,
+            "librte_timer: a skiplist under a spinlock; served by an rte_ring",
+        )
+        .across_processes()
+        .on(single::cases::<Dpdk>())
+        .on(whole_life::cases::<Dpdk>())
+        .on(cross_process::cases::<Dpdk>())
+        .on(served::cases::<RingService, RingSubscriber>())
+        .on(served_steady::cases::<RingService, RingSubscriber>()),
+        Implementation::new("dpdk-adapter", "DPDK's software event timer adapter, on event_sw")
+            .rounding("1 µs, up")
+            .across_processes()
+            .on(adapter_quick)
+            .on_request(adapter_slow),
         Implementation::new(DROP_IN, "the same program, with libshmtimer_dpdk.so preloaded")
             .across_processes()
             .on(single::cases::<DropIn>()),

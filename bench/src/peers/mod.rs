@@ -6,12 +6,28 @@
 
 pub mod delay_queue;
 pub mod dpdk;
+pub mod dpdk_adapter;
+pub mod dpdk_ring;
+mod eal;
 pub mod floor;
 pub mod libev;
 pub mod nexus;
 pub mod shm_heap;
 pub mod shmtimer;
+pub mod shmtimer_c;
+pub mod shmtimer_served;
 pub mod timerfd;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+/// Where the main workspace's release build has put the shared library `file`.
+pub fn directory_of(file: &str) -> Result<PathBuf> {
+    let built = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/release");
+    ensure!(built.join(file).exists(), "no {file} in {}: scripts/bench builds it", built.display());
+    Ok(built)
+}
 
 /// Starts fetching the cache line of `item`, in the way that shmtimer does for a burst.
 #[inline(always)]

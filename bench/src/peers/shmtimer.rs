@@ -33,9 +33,13 @@ pub struct Shmtimer<const TABLE: bool = false> {
     _primary: Option<shmtimer_primary::Primary>,
 }
 
-fn start(prefix: &str, count: usize) -> Result<shmtimer_primary::Primary> {
-    let options = PrimaryOptions::new().max_timers(count.try_into()?);
-    let primary = options.start(&Location::new(prefix)?)?;
+/// Starts a primary with room for `count` timers, in huge pages.
+pub fn start(
+    options: PrimaryOptions,
+    prefix: &str,
+    count: usize,
+) -> Result<shmtimer_primary::Primary> {
+    let primary = options.max_timers(count.try_into()?).start(&Location::new(prefix)?)?;
     ensure!(primary.huge_page_size().is_some(), "too few huge pages; run scripts/hugepages");
     Ok(primary)
 }
@@ -74,7 +78,7 @@ impl<const TABLE: bool> Shmtimer<TABLE> {
 
 impl<const TABLE: bool> Timers for Shmtimer<TABLE> {
     fn new(count: usize) -> Result<Self> {
-        Self::join(&own_prefix(), count, Some(start(&own_prefix(), count)?))
+        Self::join(&own_prefix(), count, Some(start(PrimaryOptions::new(), &own_prefix(), count)?))
     }
 
     #[inline(always)]
@@ -116,7 +120,7 @@ impl Primary for Shmtimer {
     type Secondary = Self;
 
     fn create(prefix: &str, count: usize) -> Result<Self> {
-        Self::join(prefix, 1, Some(start(prefix, count + 1)?))
+        Self::join(prefix, 1, Some(start(PrimaryOptions::new(), prefix, count + 1)?))
     }
 
     fn attach(prefix: &str, count: usize) -> Result<Self> {
@@ -148,7 +152,7 @@ pub struct Served {
 
 impl Sleeper for Served {
     fn new() -> Result<Self> {
-        let primary = start(&own_prefix(), 1)?;
+        let primary = start(PrimaryOptions::new(), &own_prefix(), 1)?;
         let client = primary.attach()?;
         let expiries = client.subscribe(CallbackId::DEFAULT)?;
         Ok(Self {

@@ -8,7 +8,7 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::{Results, distinct, rounded, with_commas};
-use crate::registry::{DROP_IN, Implementation, OURS, TABLE};
+use crate::registry::{DROP_IN, FROM_C, Implementation, OURS, TABLE};
 use crate::workloads::MILLION;
 
 const COLUMNS: usize = 3;
@@ -65,7 +65,7 @@ impl Panel<'_> {
         for (line, &(name, ns)) in (1..).zip(&self.bars) {
             let y = line * LINE + LINE / 2;
             let end = NAME_WIDTH + ((ns / longest * f64::from(LONGEST_BAR)) as i32).max(1);
-            let ours = [OURS, TABLE, DROP_IN].contains(&name);
+            let ours = [OURS, TABLE, FROM_C, DROP_IN].contains(&name);
             let colour = if ours { RGBColor(0, 102, 204) } else { RGBColor(160, 166, 173) };
             area.draw_text(name, &style(14, HPos::Right), (NAME_WIDTH - 6, y))?;
             area.draw(&Rectangle::new([(NAME_WIDTH, y - 6), (end, y + 6)], colour.filled()))?;

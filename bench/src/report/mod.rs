@@ -42,6 +42,23 @@ impl Series {
     }
 }
 
+/// One time over another, taken run by run, so that both sides met the machine in the same state.
+struct Ratio {
+    median: f64,
+    lowest: f64,
+    highest: f64,
+}
+
+impl Ratio {
+    /// Neither side may be empty. If one failed part-way, the runs that both completed count.
+    fn of(over: &[f64], under: &[f64]) -> Self {
+        let mut ratios: Vec<f64> =
+            over.iter().zip(under).map(|(over, under)| over / under).collect();
+        ratios.sort_by(f64::total_cmp);
+        Self { median: median(&ratios), lowest: ratios[0], highest: ratios[ratios.len() - 1] }
+    }
+}
+
 impl Results {
     pub fn add(&mut self, implementation: &'static str, case: &Case, outcome: Outcome) {
         let (timers, huge_page_share) = (case.timers, outcome.huge_page_share);

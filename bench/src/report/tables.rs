@@ -1,6 +1,6 @@
 //! The report as Markdown, padded so that it also reads well in a terminal.
 
-use super::{Results, Series, distinct, rounded, targets, with_commas};
+use super::{Ratio, Results, Series, distinct, rounded, targets, with_commas};
 use crate::clock::SECOND;
 use crate::registry::{Implementation, OURS};
 
@@ -8,8 +8,8 @@ pub fn markdown(results: &Results, implementations: &[Implementation]) -> String
     let mut text = describe(results, implementations);
     text += &figures(results, implementations, "Nanoseconds, ± half the range of the runs", time);
     let ratio = |series: &Series| {
-        let ours = results.median(&series.workload, series.timers, OURS)?;
-        (series.implementation != OURS).then(|| rounded(series.median() / ours))
+        let ours = results.find(&series.workload, series.timers, OURS)?;
+        (series.implementation != OURS).then(|| rounded(Ratio::of(&series.runs, &ours.runs).median))
     };
     text += &figures(results, implementations, "Each one's time over shmtimer's", ratio);
     text += &figures(results, implementations, "Arms per second", |series| {
@@ -78,14 +78,24 @@ fn verdicts(results: &Results) -> String {
             verdict.workload,
             verdict.against,
             with_commas(verdict.timers),
-            rounded(verdict.ratio),
+            rounded(verdict.ratio.median),
+            rounded(verdict.ratio.lowest),
+            rounded(verdict.ratio.highest),
             rounded(verdict.at_least),
-            if verdict.ratio >= verdict.at_least { "met" } else { "MISSED" }.to_owned(),
+            if verdict.ratio.median >= verdict.at_least { "met" } else { "MISSED" }.to_owned(),
         ]
     };
-    let header = ["subject", "workload", "against", "timers", "ratio", "at least", "target"];
+    let header = [
+        "subject", "workload", "against", "timers", "ratio", "lowest", "highest", "at least",
+        "target",
+    ];
     let rows = targets::verdicts(results).into_iter().map(row).collect();
-    table("Targets: the other side's time over the subject's", &header, 3, rows)
+    table(
+        "Targets: the other side's time over the subject's, as the median of the runs' ratios",
+        &header,
+        3,
+        rows,
+    )
 }
 
 /// The first `text_columns` are aligned left and the rest right. No rows give no table.

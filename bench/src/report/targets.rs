@@ -1,8 +1,10 @@
 //! The speeds that shmtimer is held to.
 
-use super::Results;
-use crate::registry::{DPDK, DROP_IN, FLOOR, OURS, TABLE, TIMERFD};
-use crate::workloads::{MILLION, THOUSAND};
+use super::{Ratio, Results};
+use crate::clock::{MILLISECOND, SECOND};
+use crate::registry::{DPDK, DROP_IN, FLOOR, FROM_C, OURS, TABLE, TIMERFD};
+use crate::workloads::served::FEW;
+use crate::workloads::{MILLION, THOUSAND, burst_rival, keepalive_cpu};
 
 const OPERATIONS: [&str; 6] =
     ["arm", "rearm-random", "rearm-later", "cancel", "expire", "idle-poll"];
@@ -15,8 +17,17 @@ const AGAINST_DPDK: [(&str, usize, &[f64]); 4] = [
     (DROP_IN, THOUSAND, &[1.5, 1.5, 1.5, 1.5]),
 ];
 
+/// DPDK's time over ours must be at least this, with a subscriber in Rust and with one in C.
+const SERVED_AGAINST_DPDK: [(&str, usize, f64); 4] = [
+    ("served", MILLION, 4.0),
+    ("served", FEW, 2.0),
+    ("served-singly", MILLION, 1.0),
+    ("served-singly", FEW, 1.0),
+];
+
 /// The peer's time over ours must be at least this.
-const AGAINST_ONE_PEER: [(&str, usize, &str, f64); 3] = [
+const AGAINST_ONE_PEER: [(&str, usize, &str, f64); 4] = [
+    ("served-steady-lateness-p50", FEW, DPDK, 1.0),
     ("cross-process-arm", MILLION, DPDK, 10.0),
     ("cross-process-lateness-p50", MILLION, DPDK, 1.0),
     ("sleeping-lateness-p50", 1, TIMERFD, 1.0 / 1.5),
@@ -28,6 +39,16 @@ const AGAINST_FASTEST_PEER: f64 = 1.5;
 /// Our time at a million timers over that at ten, and on random deadlines over ordered ones.
 const AGAINST_OURSELVES: f64 = 0.5;
 
+/// The time to post events alone over the time beside a producer's bursts.
+const AGAINST_NO_RIVAL: f64 = 0.25;
+
+/// Our figure must be at most this many nanoseconds.
+const LIMITS: [(&str, usize, &str, u64); 3] = [
+    ("postponed", MILLION, "a limit of 2 ms", 2 * MILLISECOND),
+    ("postponed-busy", MILLION, "a limit of 2 ms", 2 * MILLISECOND),
+    ("keepalive-cpu", keepalive_cpu::TIMERS, "a limit of 5% of a CPU", SECOND / 20),
+];
+
 /// A target whose two sides were both measured.
 pub struct Verdict {
     pub subject: &'static str,
@@ -35,30 +56,41 @@ pub struct Verdict {
     pub timers: usize,
     pub against: String,
     /// The other side's time over the subject's.
-    pub ratio: f64,
+    pub(super) ratio: Ratio,
     pub at_least: f64,
 }
 
 pub fn verdicts(results: &Results) -> Vec<Verdict> {
     let mut verdicts = Vec::new();
+    let runs = |workload: &str, timers, implementation| {
+        results.find(workload, timers, implementation).map(|series| series.runs.clone())
+    };
     let mut judge =
-        |subject, workload: &str, timers, against: &str, other: Option<f64>, at_least| {
-            if let (Some(own), Some(other)) = (results.median(workload, timers, subject), other) {
+        |subject, workload: &str, timers, against: &str, other: Option<Vec<f64>>, at_least| {
+            if let (Some(own), Some(other)) = (runs(workload, timers, subject), other) {
                 let (workload, against) = (workload.to_owned(), against.to_owned());
-                verdicts.push(Verdict {
-                    subject,
-                    workload,
-                    timers,
-                    against,
-                    ratio: other / own,
-                    at_least,
-                });
+                let ratio = Ratio::of(&other, &own);
+                verdicts.push(Verdict { subject, workload, timers, against, ratio, at_least });
             }
         };
 
+    for subject in [OURS, FROM_C] {
+        for (workload, timers, ratio) in SERVED_AGAINST_DPDK {
+            judge(subject, workload, timers, DPDK, runs(workload, timers, DPDK), ratio);
+        }
+    }
+    for (workload, timers, against, limit) in LIMITS {
+        let limits = runs(workload, timers, OURS).map(|own| vec![limit as f64; own.len()]);
+        judge(OURS, workload, timers, against, limits, 1.0);
+    }
+    for burst in burst_rival::BURSTS {
+        let (workload, timers) = (format!("burst-rival-{burst}"), burst_rival::EVENTS);
+        let alone = runs("burst-rival-alone", timers, OURS);
+        judge(OURS, &workload, timers, "itself with no rival", alone, AGAINST_NO_RIVAL);
+    }
     for (subject, timers, ratios) in AGAINST_DPDK {
         for (workload, &ratio) in OPERATIONS.into_iter().zip(ratios) {
-            judge(subject, workload, timers, DPDK, results.median(workload, timers, DPDK), ratio);
+            judge(subject, workload, timers, DPDK, runs(workload, timers, DPDK), ratio);
         }
     }
     for workload in ["timeouts", "keepalive", "hold"] {
@@ -68,19 +100,26 @@ pub fn verdicts(results: &Results) -> Vec<Verdict> {
         });
         if let Some(fastest) = peers.min_by(|a, b| a.median().total_cmp(&b.median())) {
             let against = format!("the fastest peer, {}", fastest.implementation);
-            judge(OURS, workload, MILLION, &against, Some(fastest.median()), AGAINST_FASTEST_PEER);
+            judge(
+                OURS,
+                workload,
+                MILLION,
+                &against,
+                Some(fastest.runs.clone()),
+                AGAINST_FASTEST_PEER,
+            );
         }
     }
     for (workload, timers, peer, ratio) in AGAINST_ONE_PEER {
-        judge(OURS, workload, timers, peer, results.median(workload, timers, peer), ratio);
+        judge(OURS, workload, timers, peer, runs(workload, timers, peer), ratio);
     }
     for workload in OPERATIONS {
-        let smaller = results.median(workload, MILLION, OURS);
+        let smaller = runs(workload, MILLION, OURS);
         judge(OURS, workload, 10 * MILLION, "itself at a million", smaller, AGAINST_OURSELVES);
     }
     for order in ["equal", "ascending", "descending"] {
         for operation in ["arm", "cancel", "expire"] {
-            let random = results.median(&format!("random-{operation}"), MILLION, OURS);
+            let random = runs(&format!("random-{operation}"), MILLION, OURS);
             let workload = format!("{order}-{operation}");
             judge(
                 OURS,

@@ -5,59 +5,35 @@
 //! 100 µs periodic timer on that list reaches its callback. A tick held up by a stall counts with
 //! its full lateness, as does each one behind it.
 //!
-//! The secondary is this program run again with the same arguments and [`SECONDARY`] set. It says
-//! `ready`, is told `go`, answers with its figure, and leaves when its input closes.
+//! The secondary says `ready`, is told `go`, answers with its figure, and leaves when its input
+//! closes.
 
-use std::env;
-use std::io::{self, BufRead, BufReader, Write};
-use std::process::{self, Command, Stdio};
+use std::io;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::MILLION;
+use super::pair::{self, Pair};
 use super::rig::{FAR, touched};
 use crate::case::{Case, Outcome};
 use crate::clock::{self, MICROSECOND, SECOND};
-use crate::host;
 use crate::interface::{Primary, Timers};
 
-/// The variable that makes a process the secondary. It holds the CPU and the file prefix.
-const SECONDARY: &str = "SHMTIMER_BENCH_SECONDARY";
 const PERIOD: u64 = 100 * MICROSECOND;
 const DURATION: u64 = 2 * SECOND;
 const TICKS: usize = (DURATION / PERIOD) as usize;
 
 pub fn cases<P: Primary + 'static>() -> [Case; 1] {
-    [Case::new("cross-process", MILLION, |count| match env::var(SECONDARY) {
-        Ok(role) => {
-            let (cpu, prefix) = role.split_once(' ').context("expected a CPU and a prefix")?;
-            host::pin_to(cpu.parse()?)?;
-            arm_flat_out(P::attach(prefix, count)?, count)?;
-            process::exit(0)
-        }
-        Err(_) => measure::<P>(count),
-    })]
+    let secondary = |pair: &Pair| arm_flat_out(P::attach(&pair.prefix, pair.count)?, pair.count);
+    [pair::case("cross-process", MILLION, measure::<P>, secondary)]
 }
 
-fn measure<P: Primary>(count: usize) -> Result<Outcome> {
-    let [.., other_cpu, own_cpu] = host::cpus()?[..] else { bail!("this takes two CPUs") };
-    host::pin_to(own_cpu)?;
-    let prefix = format!("bench-{}", process::id());
-    let mut primary = P::create(&prefix, count)?;
-
-    let mut secondary = Command::new(env::current_exe()?)
-        .args(env::args_os().skip(1))
-        .env(SECONDARY, format!("{other_cpu} {prefix}"))
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()?;
-    let mut input = secondary.stdin.take().expect("it is piped");
-    let mut output = BufReader::new(secondary.stdout.take().expect("it is piped")).lines();
-    let mut answer = move || anyhow::Ok(output.next().context("the secondary failed")??);
-
-    ensure!(answer()? == "ready", "the secondary is not ready");
+fn measure<P: Primary>(pair: &Pair) -> Result<Outcome> {
+    let mut primary = P::create(&pair.prefix, pair.count)?;
+    let mut secondary = pair.spawn()?;
+    secondary.expect("ready")?;
     let mut lateness = touched(2 * TICKS);
-    writeln!(input, "go")?;
+    secondary.tell("go")?;
     let start = clock::now();
     primary.start_periodic(PERIOD);
     while lateness.len() < TICKS {
@@ -70,9 +46,8 @@ fn measure<P: Primary>(count: usize) -> Result<Outcome> {
     }
     ensure!(lateness.iter().all(|&late| late >= 0), "a tick fired early");
 
-    let arm = answer()?.parse()?;
-    drop(input);
-    ensure!(secondary.wait()?.success(), "the secondary failed");
+    let arm = secondary.answer()?.parse()?;
+    secondary.finish()?;
     Ok(Outcome::default().and("-arm", arm).and_lateness(lateness))
 }
 

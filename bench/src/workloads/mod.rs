@@ -1,12 +1,19 @@
 //! The workloads, a family to a file. Each file opens with its method.
 
+pub mod burst_rival;
 pub mod cross_process;
+pub mod keepalive_cpu;
+mod pair;
+pub mod postponed;
 mod replay;
 pub mod rig;
 pub mod scale;
 mod script;
+pub mod served;
+pub mod served_steady;
 pub mod single;
 pub mod sleeping;
+mod subscribing;
 pub mod whole_life;
 
 pub const THOUSAND: usize = 1_000;
