@@ -74,6 +74,23 @@ fn timer_sample_takes_dpdk_flags_and_joins_a_running_primary() {
 }
 
 #[test]
+fn service_core_fires_the_timers_of_both_workers_from_their_own_lists() {
+    let lines = run("service_core", &[]);
+    let mut workers = after(&lines, "worker: armed on lcores ");
+    workers.sort_unstable();
+    assert_eq!(workers, ["1-2", "3-4"]);
+    assert_eq!(after(&lines, "service core: lcore "), ["5 polls lcores 1-4"]);
+
+    let fired = after(&lines, "service core: flow ");
+    assert_eq!(fired.len(), 12, "{fired:?}");
+    for lcore in 1..=4 {
+        let suffix = format!(" timed out on lcore {lcore}");
+        let flows: Vec<_> = fired.iter().filter_map(|line| line.strip_suffix(&suffix)).collect();
+        assert_eq!(flows, [1, 2, 3].map(|number| format!("{lcore}0{number}")));
+    }
+}
+
+#[test]
 fn periodic_printer_shows_one_timer_keeping_time_and_the_other_drifting() {
     let lines = run("periodic_printer", &[]);
     assert_eq!(lines.len(), 11);
