@@ -69,11 +69,17 @@ impl Eal {
 
 impl Drop for Eal {
     fn drop(&mut self) {
+        let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
         // SAFETY: the EAL has started, and nothing uses it after this.
         unsafe { bench_eal_close() };
-        if let Some(dir) = &self.runtime_dir
-            && let Err(error) = fs::remove_dir_all(dir)
-        {
+        let Some(dir) = &self.runtime_dir else { return };
+        // The event device never frees all of its memory, and DPDK leaves those pages' files.
+        let page_file = format!("/{}map_", dir.file_name().unwrap_or_default().display());
+        let paths = maps.lines().filter_map(|line| line.find('/').map(|start| &line[start..]));
+        for path in paths.filter(|path| path.contains(&page_file)) {
+            let _ = fs::remove_file(path);
+        }
+        if let Err(error) = fs::remove_dir_all(dir) {
             eprintln!("cannot remove {}: {error}", dir.display());
         }
     }
