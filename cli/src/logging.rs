@@ -1,15 +1,43 @@
-//! Logs, a line each on stderr.
+//! Logs, a line each on stderr, and the daemon's one line on stdout. A stream that nobody drains
+//! holds the command up once, for half a second.
 
-use std::io::Write;
+use std::io::{self, Write};
 
-use log::{Level, LevelFilter};
+use log::{Level, LevelFilter, Log, Metadata, Record};
+use shmtimer_linux::Relay;
 
 use crate::escape::printable;
+use crate::output;
+
+static STDERR: Relay<String> = Relay::new(write_stderr, |lost| {
+    write_stderr(format!("warning: dropped {lost} log lines, because stderr was not read\n"));
+});
+static STDOUT: Relay<String> = Relay::new(|line| drop(output::write(line)), drop);
+
+fn write_stderr(line: String) {
+    let _ = io::stderr().write_all(line.as_bytes());
+}
 
 /// Shows whatever is logged at `level` or above, by the command or the libraries.
 pub fn start(level: LevelFilter) {
-    let mut logger = env_logger::Builder::new();
-    logger.filter_level(level).format(|line, record| {
+    log::set_logger(&Logger).expect("it is started once");
+    log::set_max_level(level);
+}
+
+/// Prints a line on stdout, for a command that must go on whether or not anybody reads it.
+pub fn announce(line: &str) {
+    STDOUT.send(format!("{line}\n"));
+    STDOUT.flush();
+}
+
+struct Logger;
+
+impl Log for Logger {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        metadata.level() <= log::max_level()
+    }
+
+    fn log(&self, record: &Record) {
         let label = match record.level() {
             Level::Error => "error",
             Level::Warn => "warning",
@@ -17,7 +45,12 @@ pub fn start(level: LevelFilter) {
             Level::Debug => "debug",
             Level::Trace => "trace",
         };
-        writeln!(line, "{label}: {}", printable(&record.args().to_string()))
-    });
-    logger.init();
+        STDERR.send(format!("{label}: {}\n", printable(&record.args().to_string())));
+        // So that it comes before whatever is printed next, and before the exit.
+        self.flush();
+    }
+
+    fn flush(&self) {
+        STDERR.flush();
+    }
 }

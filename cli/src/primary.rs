@@ -13,8 +13,8 @@ use crate::duration;
 use crate::escape::printable;
 use crate::exit::usage;
 use crate::flags::{self, Cores, ProcType};
+use crate::logging;
 use crate::metrics;
-use crate::output::outln;
 use crate::signals::Interrupt;
 use crate::systemd;
 
@@ -60,10 +60,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     let metrics = args.metrics_listen.map(metrics::Server::bind).transpose()?;
     let primary = options.start(location)?;
     metrics.map(|server| server.start(location)).transpose()?;
-    // Its clients need the daemon even if nobody is left to read its output.
-    if let Err(error) = outln!("ready: {}", describe(&primary)) {
-        log::debug!("{error}");
-    }
+    logging::announce(&format!("ready: {}", describe(&primary)));
     systemd::notify("READY=1");
 
     while !interrupt.is_raised() {
@@ -71,7 +68,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     }
     systemd::notify("STOPPING=1");
     match primary.stop() {
-        Stopped::Removed => log::info!("stopped, and removed the unused segment"),
+        Stopped::Removed => log::info!("stopped, and removed its segment"),
         Stopped::Kept => log::info!(
             "stopped; the segment has timers or processes, so it stays for the next primary, or \
              until {}",

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use shmtimer::internal::ClientInternals;
 use shmtimer::{Client, Error, Location};
 use shmtimer_linux::Paths;
-use shmtimer_primary::internal::{Directory, close_if_unused};
+use shmtimer_primary::internal::{Directory, close_if_unused, is_served};
 
 use crate::escape::printable;
 use crate::flags::command;
@@ -37,14 +37,15 @@ pub fn run(Args { force }: Args, location: &Location) -> Result<()> {
         return if force { outln!("{}", printable(&complaint)) } else { bail!(complaint) };
     }
     let status = command("status", location);
+    let served =
+        || anyhow!("{path:?} is in use by a running primary; stop that first ({status} names it)");
     // While the directory is held, no primary can adopt what is being deleted.
     let directory = match Directory::lock(location) {
-        Err(shmtimer_primary::Error::AlreadyRunning { .. }) => {
-            bail!("{path:?} is in use by a running primary; stop that first ({status} names it)")
-        }
+        Err(shmtimer_primary::Error::AlreadyRunning { .. }) => return Err(served()),
         directory => directory?,
     };
     match session::visit(location, Duration::ZERO) {
+        Ok(client) if is_served(&client) => return Err(served()),
         Ok(client) if close_if_unused(&client) => {}
         Ok(client) if force => log::warn!("deleting a segment that has {}", contents(&client)?),
         Ok(client) => bail!(

@@ -3,71 +3,25 @@
 //! Every page is reserved by `fallocate`, which can fail, so a shortage is a message now and never
 //! a `SIGBUS` later.
 
-use std::fs::{self, File};
-use std::os::unix::fs::{OpenOptionsExt, symlink};
-use std::path::{Path, PathBuf};
+use std::fs::File;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
-use nix::sys::statfs::{HUGETLBFS_MAGIC, statfs};
-use nix::unistd::{AccessFlags, eaccess};
-use shmtimer_linux::{Paths, io_error};
+use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::statfs::statfs;
+use shmtimer_linux::{Paths, Relayed, io_error};
 
 use crate::directory::Directory;
-use crate::{Error, HugePages, Result};
+use crate::error::{Error, Result};
+use crate::huge::{HugeMount, huge_mounts};
+use crate::options::HugePages;
 
 const MORE_HUGE_PAGES: &str = "reserve more huge pages (`shmtimer doctor` shows how)";
 const MORE_MEMORY: &str = "enlarge it (in Docker, with --shm-size) or pass --runtime-dir";
 
-/// A directory on hugetlbfs.
-#[derive(Clone, Debug)]
-pub struct HugeMount {
-    /// Where it is.
-    pub path: PathBuf,
-    /// The size of its pages.
-    pub page_size: u64,
-    /// How many bytes a new file could have.
-    pub available: u64,
-    /// Whether this user may make files there.
-    pub writable: bool,
-}
-
-impl HugeMount {
-    fn examine(path: &Path) -> Option<Self> {
-        let filesystem = statfs(path).ok().filter(|fs| fs.filesystem_type() == HUGETLBFS_MAGIC)?;
-        let page_size = filesystem.block_size() as u64;
-        let pool = |name: &str| -> Option<u64> {
-            let file = format!("/sys/kernel/mm/hugepages/hugepages-{}kB/{name}", page_size / 1024);
-            fs::read_to_string(file).ok()?.trim().parse().ok()
-        };
-        let pages =
-            pool("free_hugepages").unwrap_or(0).saturating_sub(pool("resv_hugepages").unwrap_or(0));
-        // A mount without a size limit reports no blocks.
-        let allowed = if filesystem.blocks() == 0 { pages } else { filesystem.blocks_available() };
-        Some(Self {
-            path: std::path::absolute(path).ok()?,
-            page_size,
-            available: pages.min(allowed) * page_size,
-            writable: eaccess(path, AccessFlags::W_OK | AccessFlags::X_OK).is_ok(),
-        })
-    }
-}
-
-/// The hugetlbfs mounts, those with the smallest pages first.
-pub fn huge_mounts() -> Vec<HugeMount> {
-    let table = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-    let mut mounts: Vec<_> = (table.lines())
-        .filter_map(|line| match line.split(' ').collect::<Vec<_>>()[..] {
-            [_, path, "hugetlbfs", ..] => HugeMount::examine(path.replace("\\040", " ").as_ref()),
-            _ => None,
-        })
-        .collect();
-    mounts.sort_by_key(|mount| mount.page_size);
-    mounts
-}
-
 /// Makes a file of at least `size` zeroes at the directory's draft path. On failure none is left.
 pub(crate) fn reserve(directory: &Directory, size: u64, huge_pages: &HugePages) -> Result<File> {
+    check_size_limit(size)?;
     match huge_pages {
         HugePages::Never => {}
         HugePages::In(dir) => {
@@ -81,7 +35,18 @@ pub(crate) fn reserve(directory: &Directory, size: u64, huge_pages: &HugePages) 
         }
         HugePages::IfAvailable => {
             let mut why = "no hugetlbfs is mounted".to_owned();
-            for mount in huge_mounts() {
+            for (rank, mount) in huge_mounts().into_iter().enumerate() {
+                if mount.is_wasteful(size) {
+                    // What went wrong with smaller pages is the better reason.
+                    if rank == 0 {
+                        why = format!(
+                            "the pages of {:?} have {} bytes, too many for a segment of {size} \
+                             (--huge-dir takes them even so)",
+                            mount.path, mount.page_size
+                        );
+                    }
+                    continue;
+                }
                 // A try that failed would take every free page from others for a moment.
                 if mount.available < size {
                     why = format!(
@@ -97,6 +62,7 @@ pub(crate) fn reserve(directory: &Directory, size: u64, huge_pages: &HugePages) 
                 };
             }
             log::warn!(
+                logger: Relayed,
                 "using ordinary shared memory, not huge pages: {why}; `shmtimer doctor` shows \
                  how to get them, and --no-huge declines them"
             );
@@ -118,18 +84,16 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
             .map(|fs| fs.blocks_available() * fs.block_size() as u64),
     };
     let no_room = |available| Error::NoRoom { path: dir.to_owned(), needed, available, cure };
-    // Huge pages may also come from the mount's own reserve, so only trying tells.
+    check_size_limit(needed)?;
+    // The count of huge pages is an estimate, so for them only trying tells.
     if let Some(available) = available().filter(|&available| available < needed && huge.is_none()) {
         return Err(no_room(available));
     }
 
-    let mut path = draft.clone();
-    if huge.is_some() {
-        // The link comes first, so that a death leaves no huge pages that nothing names.
-        path = dir.join(format!("shmtimer-{}-{:016x}", location.prefix(), fastrand::u64(..)));
-        symlink(&path, &draft).map_err(io_error("create", &draft))?;
-    }
-    let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path);
+    let name = || format!("shmtimer-{}-{:016x}", location.prefix(), fastrand::u64(..));
+    let target = huge.map(|_| dir.join(name()));
+    let file = directory.create_draft(target.as_deref());
+    let path = target.unwrap_or(draft.clone());
     let reserved = file.and_then(|file| allocate(&file, needed).map(|()| file));
     reserved.or_else(|cause| {
         directory.remove_segment_file(&draft)?;
@@ -138,6 +102,17 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
             _ => io_error("create", &path)(cause).into(),
         })
     })
+}
+
+/// The kernel's answer to a file over the limit is `SIGXFSZ`, which would kill the host program.
+fn check_size_limit(size: u64) -> Result<()> {
+    match getrlimit(Resource::RLIMIT_FSIZE) {
+        Ok((limit, _)) if limit < size => Err(Error::Invalid(format!(
+            "the segment needs {size} bytes, and this process may make files of {limit} at most; \
+             raise `ulimit -f` (LimitFSIZE= in a systemd unit)"
+        ))),
+        _ => Ok(()),
+    }
 }
 
 /// Piece by piece, because tmpfs undoes the whole of a call that a signal interrupts.

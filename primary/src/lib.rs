@@ -23,6 +23,9 @@
 mod backing;
 mod directory;
 mod error;
+mod files;
+mod folder;
+mod huge;
 mod options;
 mod primary;
 mod reaper;
@@ -36,7 +39,9 @@ pub use primary::{Primary, Stopped};
 /// For shmtimer's own crates. It changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::backing::{HugeMount, huge_mounts};
     pub use crate::directory::Directory;
+    pub use crate::files::SegmentFiles;
+    pub use crate::huge::{HugeMount, huge_mounts};
+    pub use crate::primary::is_served;
     pub use crate::store::{Store, close_if_unused};
 }

@@ -3,16 +3,15 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use shmtimer::{AttachOptions, CoreMap, Location};
+use shmtimer::{AttachOptions, CoreMap};
 use shmtimer_layout::format::MAX_TIMERS;
-
-use crate::{Primary, Result};
 
 /// Whether a segment lies in huge pages. Every feature works either way.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum HugePages {
-    /// If a hugetlbfs mount has enough free. Otherwise a line is logged that says why not.
+    /// If a hugetlbfs mount has enough free, and they are not far too large. Otherwise
+    /// a line is logged that says why not.
     #[default]
     IfAvailable,
     /// In this hugetlbfs directory, or else the primary does not start.
@@ -21,10 +20,11 @@ pub enum HugePages {
     Never,
 }
 
-/// How to run a primary, where the defaults of [`Primary::start`] will not do.
+/// How to run a primary, where the defaults of [`Primary::start`](crate::Primary::start) will not do.
 ///
 /// The capacity, pages and group shape a new segment. When one is adopted, those not set here are
-/// taken from it, and those set must match it.
+/// taken from it. If one that is set differs, the segment is replaced if no timer exists and no
+/// process is attached, and otherwise the primary does not start.
 ///
 /// ```no_run
 /// use shmtimer_primary::PrimaryOptions;
@@ -101,10 +101,5 @@ impl PrimaryOptions {
     /// 100 µs.
     pub fn wake_margin(self, wake_margin: Duration) -> Self {
         Self { wake_margin, ..self }
-    }
-
-    /// Creates or adopts the segment at `location`. On return, secondaries can attach.
-    pub fn start(&self, location: &Location) -> Result<Primary> {
-        Primary::start_with(self, location)
     }
 }

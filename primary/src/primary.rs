@@ -4,17 +4,22 @@ use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
+use log::Log;
 use shmtimer::internal::{AttachInternals, ClientInternals, listen};
 use shmtimer::messages::{self, Message, Messenger};
 use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
-use shmtimer_layout::format::{Holder, SlotKind};
-use shmtimer_linux::io_error;
+use shmtimer_layout::format::{Header, Holder, SlotKind};
+use shmtimer_linux::{Relayed, io_error};
 
-use crate::directory::Directory;
+use crate::directory::{Directory, EXIT_GRACE};
+use crate::error::{Error, Result};
+use crate::files::SegmentFiles;
+use crate::options::PrimaryOptions;
+use crate::reaper;
 use crate::service::{self, Share};
 use crate::store::{Store, close_if_unused};
-use crate::{PrimaryOptions, Result, reaper};
 
 /// A running primary. Dropping it [stops](Primary::stop) it.
 pub struct Primary {
@@ -24,17 +29,27 @@ pub struct Primary {
     stop: Arc<AtomicBool>,
     client: Client,
     adopted: bool,
+    files: Arc<SegmentFiles>,
     /// Last, so that no successor starts before this one has detached.
-    directory: Directory,
+    directory: Arc<Directory>,
 }
 
 /// What became of the segment when its primary stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stopped {
-    /// No process was attached and no timer existed, so it is gone.
+    /// It is gone: no process was attached and no timer existed, or somebody had deleted it.
     Removed,
     /// It stays for the next primary.
     Kept,
+}
+
+impl PrimaryOptions {
+    /// Creates or adopts the segment at `location`. On return, secondaries can attach.
+    pub fn start(&self, location: &Location) -> Result<Primary> {
+        let outcome = Primary::start_with(self, location);
+        Relayed.flush();
+        outcome
+    }
 }
 
 impl Primary {
@@ -43,18 +58,28 @@ impl Primary {
         PrimaryOptions::new().start(location)
     }
 
-    pub(crate) fn start_with(options: &PrimaryOptions, location: &Location) -> Result<Self> {
+    fn start_with(options: &PrimaryOptions, location: &Location) -> Result<Self> {
         options.attach.check()?;
-        let directory = Directory::lock(location)?;
-        let store = Store::open(&directory, options, SlotKind::Polled)?;
+        let directory = Arc::new(Directory::lock(location)?);
+        let open = || Store::open(&directory, options, SlotKind::Polled);
+        let store = match open() {
+            Err(Error::Conflict { .. }) if remove_if_unused(&directory) => open(),
+            store => store,
+        }?;
+        let files = Arc::new(SegmentFiles::of(&directory, &store.mapping)?);
         let (adopted, group) = (store.adopted, store.group());
         let from_the_top = Lcores::ALL.iter().collect::<Vec<_>>().into_iter().rev();
         let client = options.attach.join(location, store.mapping, from_the_top);
-        let client = client.inspect_err(|_| remove_if_unused(&directory, adopted))?;
+        // A new segment is taken back, unless a secondary has been quicker.
+        let client = client.inspect_err(|_| _ = !adopted && remove_if_unused(&directory))?;
+        if is_served(&client) {
+            return Err(Error::AlreadyRunning { path: location.dir().to_owned() });
+        }
         // A service core may stop with expiries on their way to a queue.
         client.expect_loose_ends();
         let (threads, stop) = (Vec::new(), Arc::default());
-        let mut primary = Self { messenger: None, threads, stop, client, adopted, directory };
+        let mut primary =
+            Self { messenger: None, threads, stop, client, adopted, files, directory };
         primary.run(options, group).inspect_err(|_| {
             primary.shut_down();
         })?;
@@ -64,7 +89,10 @@ impl Primary {
     fn run(&mut self, options: &PrimaryOptions, group: Option<u32>) -> shmtimer::Result<()> {
         let messenger = self.messenger.insert(listen(self.client.location().dir(), group)?);
         messenger.register(messages::PING, |_, ping| drop(ping.reply(b"")))?;
-        self.spawn("shmtimer-reaper".into(), reaper::reap)?;
+        let (directory, files) = (self.directory.clone(), self.files.clone());
+        self.spawn("shmtimer-reaper".into(), move |client, stop| {
+            reaper::reap(client, &directory, &files, stop);
+        })?;
 
         let margin = u64::try_from(options.wake_margin.as_nanos()).unwrap_or(u64::MAX);
         let (lcores, wake_margin) = (self.client.lcores(), (!options.busy_poll).then_some(margin));
@@ -130,7 +158,7 @@ impl Primary {
     }
 
     /// Stops the service cores and announces [`messages::SHUTDOWN`]. The segment is removed if no
-    /// process is attached and no timer exists.
+    /// process is attached and no timer exists. Whatever has taken its place is left alone.
     pub fn stop(mut self) -> Stopped {
         self.shut_down()
     }
@@ -154,19 +182,42 @@ impl Primary {
         if let Some(messenger) = self.messenger.take() {
             let _ = Message::new(messages::SHUTDOWN, b"").and_then(|bye| messenger.send(&bye));
         }
-        let removed = close_if_unused(&self.client)
-            && self.directory.clear().inspect_err(|error| log::error!("{error}")).is_ok();
-        if removed { Stopped::Removed } else { Stopped::Kept }
+        let lost = self.files.are_lost(&self.directory).unwrap_or(false);
+        let mut stopped = Stopped::Kept;
+        if lost || close_if_unused(&self.client) {
+            match self.files.remove(&self.directory) {
+                Ok(()) => stopped = Stopped::Removed,
+                Err(error) => {
+                    // It stays, so it must admit secondaries again.
+                    tables.header.stage.store(Header::READY);
+                    log::warn!(logger: Relayed, "{error}; it stays for the next primary, or for `shmtimer remove`");
+                }
+            }
+        }
+        Relayed.flush();
+        stopped
     }
 }
 
-/// Takes back a new segment that its primary could not join. A secondary may have been quicker.
-fn remove_if_unused(directory: &Directory, adopted: bool) {
-    let visitor = AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY));
-    if !adopted && visitor.attach(directory.location()).is_ok_and(|client| close_if_unused(&client))
-    {
-        let _ = directory.clear();
+/// Whether the segment has a live primary, asked by one who holds its directory. That primary has
+/// then lost its lock, or holds another directory that links to the same huge pages.
+pub fn is_served(client: &Client) -> bool {
+    let start = Instant::now();
+    while client.has_primary().unwrap_or(false) {
+        if start.elapsed() > EXIT_GRACE {
+            return true;
+        }
+        thread::sleep(Duration::from_millis(2));
     }
+    false
+}
+
+/// Removes the segment in `directory` if no process is attached and no timer exists.
+fn remove_if_unused(directory: &Directory) -> bool {
+    let visitor = AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY));
+    visitor.attach(directory.location()).is_ok_and(|client| {
+        !is_served(&client) && close_if_unused(&client) && directory.clear().is_ok()
+    })
 }
 
 impl Drop for Primary {

@@ -1,38 +1,64 @@
-//! The thread that looks for dead processes, so that no service core has to.
+//! The thread that looks for dead processes and lost files, so that no service core has to.
 
-use std::fs;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
-use shmtimer_linux::{Engine, wake_socket_holder};
+use shmtimer_linux::{Paths, Relayed, wake_socket_holder};
+
+use crate::directory::Directory;
+use crate::files::SegmentFiles;
 
 /// A death is to be dealt with within 100 ms, the sweep included.
 const INTERVAL: Duration = Duration::from_millis(20);
 /// Every so many rounds it looks for the sockets of processes that somebody else reclaimed.
 const ROUNDS_PER_TIDYING: u32 = 256;
+/// Every so many rounds it looks whether newcomers can still find the segment.
+const ROUNDS_PER_LOOK: u32 = 32;
 
 /// Reaps until `stop` is set and the thread unparked.
-pub(crate) fn reap(client: &Client, stop: &AtomicBool) {
+pub(crate) fn reap(
+    client: &Client,
+    directory: &Directory,
+    files: &SegmentFiles,
+    stop: &AtomicBool,
+) {
     let Ok(engine) = client.engine() else { return };
+    let mut reported = None;
     for round in (0..ROUNDS_PER_TIDYING).cycle().take_while(|_| !stop.load(SeqCst)) {
         let dead = engine.reclaim();
         if round == 0 || !dead.is_empty() {
-            remove_orphaned_sockets(client, engine);
+            let orphaned =
+                |name: &str| wake_socket_holder(name).is_some_and(|h| !engine.is_alive(h));
+            let _ = directory.remove_sockets(orphaned);
         }
         for pid in dead {
-            log::info!("process {pid} died; its lcores, subscriptions and owned timers are free");
+            log::info!(logger: Relayed, "process {pid} died; its lcores, subscriptions and owned timers are free");
+        }
+        if round % ROUNDS_PER_LOOK == 0 {
+            report_loss(directory, files, &mut reported);
         }
         std::thread::park_timeout(INTERVAL);
     }
+    report_loss(directory, files, &mut reported);
 }
 
-fn remove_orphaned_sockets(client: &Client, engine: &Engine) {
-    for entry in fs::read_dir(client.location().dir()).into_iter().flatten().flatten() {
-        let holder = entry.file_name().to_str().and_then(wake_socket_holder);
-        if holder.is_some_and(|holder| !engine.is_alive(holder)) {
-            let _ = fs::remove_file(entry.path());
-        }
+/// Says which path no longer leads to the segment, unless that was `reported` last time.
+fn report_loss(directory: &Directory, files: &SegmentFiles, reported: &mut Option<PathBuf>) {
+    let location = directory.location();
+    let lost = if directory.is_displaced() {
+        Some(location.dir().to_owned())
+    } else {
+        files.are_lost(directory).unwrap_or(false).then(|| location.segment_path())
+    };
+    if let Some(path) = lost.as_ref().filter(|_| lost != *reported) {
+        log::error!(
+            logger: Relayed,
+            "{path:?} is gone: it has been deleted, moved or replaced. This primary still serves \
+             the processes that are attached, but no other can reach it; restart it and them"
+        );
     }
+    *reported = lost;
 }

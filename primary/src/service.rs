@@ -7,7 +7,7 @@ use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{SlotId, SlotKind};
 use shmtimer_layout::{Courier, Fault, Limits};
-use shmtimer_linux::{Engine, LONGEST_SLEEP, LinuxHost, clock, sleep_until_due};
+use shmtimer_linux::{Engine, LONGEST_SLEEP, LinuxHost, Relayed, clock, sleep_until_due};
 
 /// The most expiries from one slot before the next has its turn.
 const BATCH: usize = 256;
@@ -108,7 +108,7 @@ impl ServiceCore<'_> {
         if self.complained.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
             self.complained = Some(Instant::now());
             if let Err(error) = self.client.explain::<()>(Err(fault)) {
-                log::error!("{error}");
+                log::error!(logger: Relayed, "{error}");
             }
         }
     }

@@ -7,10 +7,12 @@ use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{Geometry, Header, MAX_TIMERS, Segment, SlotKind};
 use shmtimer_layout::sync::fence;
-use shmtimer_linux::{Access, Mapping, Paths, boot_id, io_error};
+use shmtimer_linux::{Access, Mapping, Paths, Relayed, boot_id, io_error};
 
+use crate::backing;
 use crate::directory::Directory;
-use crate::{Error, HugePages, PrimaryOptions, Result, backing};
+use crate::error::{Error, Result};
+use crate::options::{HugePages, PrimaryOptions};
 
 /// A segment that is ready to be attached to.
 pub struct Store {
@@ -33,13 +35,15 @@ impl Store {
         match Mapping::open(location, Access::ReadWrite) {
             Ok(mapping) => {
                 let store = Self { mapping, adopted: true };
-                store.check_against(options, directory)?;
                 // Its last primary may have died while closing it.
                 store.mapping.segment().tables.header.stage.store(Header::READY);
+                store.check_against(options, directory)?;
                 return Ok(store);
             }
             Err(NoSegment { .. } | WrongPrefix { .. }) => {}
-            Err(OtherBoot { path, .. }) => log::info!("discarding {path:?}, from before a reboot"),
+            Err(OtherBoot { path, .. }) => {
+                log::info!(logger: Relayed, "discarding {path:?}, from before a reboot")
+            }
             // A segment gets its name only when it is ready, so this one has been overwritten.
             Err(NotReady { path, .. }) => {
                 return Err(Error::Invalid(format!(
@@ -82,7 +86,7 @@ impl Store {
         segment.lay_out(boot_id()?, fastrand::u32(1 << 16..1 << 31), plain);
         segment.tables.header.stage.store(Header::READY);
         // Commit. A death before it leaves a draft, which the next primary removes.
-        fs::rename(&draft, &path).map_err(io_error("create", &path))?;
+        directory.publish_draft().map_err(io_error("create", &path))?;
         Ok(Self { mapping, adopted: false })
     }
 

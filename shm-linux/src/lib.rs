@@ -13,6 +13,7 @@ mod host;
 mod mapping;
 mod memory;
 mod paths;
+mod relay;
 mod sleep;
 
 pub use attachment::Attachment;
@@ -22,4 +23,5 @@ pub use host::{Engine, LinuxHost, token_is_held, wake_socket_holder};
 pub use mapping::{Mapping, boot_id, trust_directory};
 pub use memory::Access;
 pub use paths::{DIRECTORY_STEM, MAX_PREFIX, Paths, is_prefix};
+pub use relay::{Relay, Relayed};
 pub use sleep::{LONGEST_SLEEP, sleep_until_due};

@@ -8,6 +8,7 @@ mod adoption;
 mod crash_points;
 mod damage;
 mod deaths;
+mod embedding;
 mod forks;
 mod memory;
 mod namespaces;

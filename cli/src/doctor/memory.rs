@@ -29,14 +29,15 @@ impl Pool {
 }
 
 fn serves(mount: &HugeMount, needed: u64) -> bool {
-    mount.writable && mount.available >= needed
+    mount.writable && mount.available >= needed && !mount.is_wasteful(needed)
 }
 
 pub fn huge_pages(needed: u64, existing: Option<&Snapshot>) -> Finding {
     if let Some(segment) = existing.filter(|segment| segment.hugepages) {
         return Finding::ok(format!("the segment is in pages of {}", bytes(segment.page_size)));
     }
-    let mounts = huge_mounts();
+    let mut mounts = huge_mounts();
+    mounts.retain(|mount| !mount.is_wasteful(needed));
     let preferences: [&dyn Fn(&&HugeMount) -> bool; 2] = [&|m| serves(m, needed), &|_| true];
     let mount = preferences.iter().find_map(|preferred| mounts.iter().find(preferred));
     let page_size = mount.map_or(USUAL_HUGE_PAGE, |mount| mount.page_size);
@@ -60,7 +61,10 @@ fn judge_huge_pages(needed: u64, mount: Option<&HugeMount>, pool: Option<Pool>) 
     }
     let mount_anew = "sudo mkdir -p /mnt/huge && sudo mount -t hugetlbfs -o pagesize=2M,mode=1777 none /mnt/huge";
     match mount.map(|mount| (mount, quoted(&mount.path))) {
-        None => lacks.push(("no hugetlbfs is mounted".into(), mount_anew.into())),
+        None => lacks.push((
+            "no hugetlbfs with pages of a fitting size is mounted".into(),
+            mount_anew.into(),
+        )),
         Some((mount, path)) if !mount.writable => {
             lacks.push((format!("you may not write to {path}"), format!("sudo chmod 1777 {path}")));
         }

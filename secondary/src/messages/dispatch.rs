@@ -7,6 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 use std::{fmt, io, mem};
 
+use shmtimer_linux::Relayed;
+
 use super::hub::Hub;
 use super::message::{check_fds, check_payload};
 use super::packet::Packet;
@@ -37,7 +39,7 @@ pub(super) fn run(hub: &Arc<Hub>, jobs: &Receiver<Job>) {
             Job::Stop => {}
         }));
         if outcome.is_err() {
-            log::error!("a message handler or callback panicked; the messenger carries on");
+            log::error!(logger: Relayed, "a message handler or callback panicked; the messenger carries on");
         }
     }
     // A handler may own an `Incoming`, and through it the hub. Its drop is user code: unlock first.

@@ -3,7 +3,7 @@
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{PermissionsExt, lchown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::{self, Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
@@ -19,8 +19,10 @@ const MAX_ADDRESS: usize = 107;
 
 pub(super) struct Endpoint {
     path: PathBuf,
-    /// The primary's. Whoever has it removes the file.
+    /// The primary's.
     listener: Option<OwnedFd>,
+    /// The device and inode of the listener's file. No other file at the path is ever removed.
+    bound: Option<(u64, u64)>,
 }
 
 impl Endpoint {
@@ -28,7 +30,7 @@ impl Endpoint {
         let path = dir.join(FILE_NAME);
         // Absolute, so that reconnecting and removing survive a change of directory.
         let path = path::absolute(&path).map_err(|cause| Error::Socket { path, cause })?;
-        Ok(Self { path, listener: None })
+        Ok(Self { path, listener: None, bound: None })
     }
 
     pub(super) fn primary(dir: &Path, group: Option<u32>) -> Result<Self, Error> {
@@ -46,6 +48,7 @@ impl Endpoint {
         // The file is born with the socket's mode less the umask, so it is never too open.
         rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
         self.with_address(|address| net::bind(&socket, address))?;
+        self.bound = self.file_at_path();
         let socket = self.listener.insert(socket);
         lchown(&self.path, None, group)?;
         let mode = if group.is_some() { 0o660 } else { 0o600 };
@@ -87,6 +90,10 @@ impl Endpoint {
         }
     }
 
+    fn file_at_path(&self) -> Option<(u64, u64)> {
+        self.path.symlink_metadata().ok().map(|file| (file.dev(), file.ino()))
+    }
+
     fn error(&self, cause: io::Error) -> Error {
         Error::Socket { path: self.path.clone(), cause }
     }
@@ -94,7 +101,7 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        if self.listener.is_some() {
+        if self.bound.is_some() && self.bound == self.file_at_path() {
             // A file left behind is harmless: the next primary replaces it.
             let _ = fs::remove_file(&self.path);
         }

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::process::{PidfdFlags, getpid, pidfd_open};
+use shmtimer_linux::Relayed;
 
 use super::endpoint::Endpoint;
 use super::hub::Hub;
@@ -78,7 +79,7 @@ impl Reactor {
     pub(super) fn run(mut self) {
         while !self.hub.lock().closing {
             if let Err(errno) = self.turn() {
-                log::warn!("cannot wait for messages: {errno}; trying again");
+                log::warn!(logger: Relayed, "cannot wait for messages: {errno}; trying again");
                 self.hub.lock().requests.expire(Instant::now());
                 thread::sleep(RETRY);
             }
@@ -106,7 +107,7 @@ impl Reactor {
         if (events.knock || (self.lacks_primary() && self.next_try <= now))
             && let Err(error) = self.open(None)
         {
-            log::debug!("{error}");
+            log::debug!(logger: Relayed, "{error}");
             self.next_try = now + RETRY;
         }
         Ok(())
@@ -155,7 +156,7 @@ impl Reactor {
         }
         let Some(socket) = self.endpoint.open()? else { return Ok(()) };
         if self.links.len() >= MAX_LINKS {
-            log::warn!("turned a messenger away: the limit is {MAX_LINKS} connections");
+            log::warn!(logger: Relayed, "turned a messenger away: the limit is {MAX_LINKS} connections");
             return Ok(());
         }
         self.last_id += 1;
@@ -184,17 +185,19 @@ impl Link {
             match self.peer.receive(&mut buffer) {
                 Ok(Received::Packet(bytes, fds)) => match decode(bytes) {
                     Some(packet) => self.take(hub, packet, fds),
-                    None => log::warn!("dropped a packet that is malformed or of another version"),
+                    None => {
+                        log::warn!(logger: Relayed, "dropped a packet that is malformed or of another version")
+                    }
                 },
                 Ok(Received::Truncated) => {
-                    log::warn!("dropped a packet: too long, or over the limit on open files");
+                    log::warn!(logger: Relayed, "dropped a packet: too long, or over the limit on open files");
                 }
                 Ok(Received::Empty) if hung_up => return self.end(hub),
                 Ok(Received::Empty) | Err(Errno::AGAIN) => return,
                 // The peer closed with packets unread. This is said once, ahead of what it sent.
                 Err(Errno::CONNRESET) => {}
                 Err(errno) => {
-                    log::warn!("closed a messenger's connection: {errno}");
+                    log::warn!(logger: Relayed, "closed a messenger's connection: {errno}");
                     return self.end(hub);
                 }
             }
