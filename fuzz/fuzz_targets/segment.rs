@@ -146,7 +146,7 @@ fn operate(client: &Client, operation: &Operation) -> Result<()> {
         Operation::Serve => {
             let limits = shmtimer_layout::Limits { now: 1 << 40, count: !0, patient: false };
             let slot = shmtimer_layout::format::SlotId(slots[1].to_bits());
-            client.explain(shmtimer_layout::Courier::new(engine).poll(slot, !0, limits)).map(drop)
+            client.explain(shmtimer_layout::Poster::new(engine).poll(slot, !0, limits)).map(drop)
         }
         Operation::Receive => client
             .subscribe(CallbackId::DEFAULT)?

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{SlotId, SlotKind};
-use shmtimer_layout::{Courier, Fault, Limits};
+use shmtimer_layout::{Fault, Limits, Poster};
 use shmtimer_linux::{Engine, LONGEST_SLEEP, LinuxHost, Relayed, clock, sleep_until_due};
 
 /// The most expiries from one slot before the next has its turn.
@@ -28,7 +28,7 @@ pub(crate) struct Share {
 struct ServiceCore<'c> {
     client: &'c Client,
     engine: &'c Engine<'c>,
-    courier: Courier<'c, 'c, LinuxHost>,
+    poster: Poster<'c, 'c, LinuxHost>,
     /// Its slots, each with the lcores whose lists could be polled last time.
     slots: Vec<(SlotId, u128)>,
     complained: Option<Instant>,
@@ -37,8 +37,8 @@ struct ServiceCore<'c> {
 /// Serves until `stop` is set and the service bell rung.
 pub(crate) fn serve(client: &Client, share: Share, stop: &AtomicBool) {
     let Ok(engine) = client.engine() else { return };
-    let courier = Courier::new(engine);
-    let mut core = ServiceCore { client, engine, courier, slots: Vec::new(), complained: None };
+    let poster = Poster::new(engine);
+    let mut core = ServiceCore { client, engine, poster, slots: Vec::new(), complained: None };
     let bell = &engine.segment().tables.service_bell;
     // The kernel would otherwise add up to 50 µs to each sleep.
     let _ = nix::sys::prctl::set_timerslack(1);
@@ -56,7 +56,7 @@ pub(crate) fn serve(client: &Client, share: Share, stop: &AtomicBool) {
         let fired = core.poll();
         match share.wake_margin {
             Some(margin) if fired == 0 => {
-                let hindered = core.courier.is_held_up() || core.slots.iter().any(|s| s.1 != !0);
+                let hindered = core.poster.is_held_up() || core.slots.iter().any(|s| s.1 != !0);
                 let limit = clock::now() + if hindered { RETRY_NS } else { LONGEST_SLEEP };
                 sleep_until_due(engine, (bell, rings), &core.slots, limit, margin);
             }
@@ -77,7 +77,7 @@ impl ServiceCore<'_> {
 
     /// Gives each slot one turn, and returns how many timers were due.
     fn poll(&mut self) -> usize {
-        if let Err(fault) = self.courier.retry(BATCH) {
+        if let Err(fault) = self.poster.retry(BATCH) {
             self.complain(fault);
         }
         let soon = clock::not_before_now();
@@ -90,7 +90,7 @@ impl ServiceCore<'_> {
                 if self.engine.segment().slot(slot).stopped.load() != 0 {
                     continue;
                 }
-                match self.courier.poll(slot, !0, limits) {
+                match self.poster.poll(slot, !0, limits) {
                     Ok(polled) => {
                         (fired, passed) = (fired + polled.fired, polled.passed);
                         polled.damage.into_iter().for_each(|damage| self.complain(damage.into()));

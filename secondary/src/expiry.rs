@@ -49,7 +49,8 @@ impl Expiry {
         self.0.periodic
     }
 
-    /// Whether a process died while delivering it, so that it may have been acted on already.
+    /// Whether a process died, or a subscriber panicked, while delivering it, so that it may have
+    /// been acted on already.
     #[inline]
     pub fn is_redelivered(&self) -> bool {
         self.0.redelivered

@@ -45,7 +45,7 @@ impl Stats {
             fired: count(&callback.lateness),
             missed: callback.missed.get(),
             waiting: 0,
-            queued: callback.queue.len.get().into(),
+            queued: callback.queue.len().into(),
         }
     }
 }

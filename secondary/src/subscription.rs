@@ -8,6 +8,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::sync::{Mutex, OnceLock};
+use std::thread;
 use std::time::Duration;
 
 use shmtimer_layout::format::Waiters;
@@ -21,6 +22,12 @@ use crate::{CallbackId, Client, Expiry, Result, SlotId};
 /// A blocked thread looks at its queue this often, in nanoseconds, in case a process died owing
 /// it a wake-up and nobody has reclaimed that process.
 const LONGEST_BLOCK: u64 = 1_000_000_000;
+
+/// An empty queue is watched for this many nanoseconds before a thread blocks. That is about what
+/// a sleep and a wake-up cost, and longer than a busy service core takes between two runs.
+const SPIN: u64 = 5_000;
+/// The most expiries taken under one hold of the queue's lock.
+const LONGEST_TAKE: usize = 256;
 
 /// The right to take the expiries of one callback ID from its queue.
 ///
@@ -39,13 +46,15 @@ pub struct Subscription {
 /// An [`Expiry`] that has been received but not finished with.
 ///
 /// Drop it when the work is done: if the process dies first, the expiry is delivered again, unless
-/// the timer was its own. Until then the timer counts as running, and only this thread may reset
-/// or stop it.
+/// the timer was its own. It is also delivered again if a panic drops it. Until then the timer
+/// counts as running, and only this thread may reset or stop it.
 pub struct Delivery<'a> {
     expiry: Expiry,
     /// `None` once dropped.
     inner: Option<shmtimer_layout::Delivery<'a, 'a, LinuxHost>>,
     client: &'a Client,
+    /// Whether it was received by a destructor during a panic, which is then no failure of its own.
+    panicking: bool,
     _delivering: Delivering,
 }
 
@@ -79,28 +88,13 @@ impl Subscription {
     }
 
     /// The oldest expiry, if one is waiting.
+    #[inline]
     pub fn try_recv(&self) -> Result<Option<Delivery<'_>>> {
-        let (client, engine) = (&self.client, self.client.engine()?);
-        let adapter = self.adapter.map(|slot| slot.0);
-        loop {
-            let taken = engine.take_while_open(adapter, self.callback.0, clock::now);
-            if let Some(inner) = client.explain(taken)? {
-                let (expiry, _delivering) = (Expiry(*inner.expiry()), Delivering::begin());
-                return Ok(Some(Delivery { expiry, inner: Some(inner), client, _delivering }));
-            }
-            let Some(socket) = self.socket.get() else {
-                return self.check_adapter().map(|()| None);
-            };
-            while socket.recv(&mut [0]).is_ok() {}
-            if client.explain(engine.await_post(self.callback.0, Waiters::DESCRIPTOR))?.is_some() {
-                return self.check_adapter().map(|()| None);
-            }
-            // An expiry came in meanwhile, and more may follow it unannounced.
-            self.knock();
-        }
+        self.recv_timeout(Duration::ZERO)
     }
 
     /// Waits for an expiry.
+    #[inline]
     pub fn recv(&self) -> Result<Delivery<'_>> {
         loop {
             if let Some(delivery) = self.recv_timeout(Duration::MAX)? {
@@ -110,23 +104,13 @@ impl Subscription {
     }
 
     /// Waits for an expiry for at most `timeout`.
+    #[inline]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<Delivery<'_>>> {
-        let mut end = None;
-        loop {
-            if let Some(delivery) = self.try_recv()? {
-                return Ok(Some(delivery));
-            }
-            let now = clock::now();
-            let end = *end.get_or_insert(now.saturating_add(nanos(timeout)));
-            if now >= end {
-                return Ok(None);
-            }
-            let waiting = self.client.engine()?.await_post(self.callback.0, Waiters::THREAD);
-            if let Some((word, value)) = self.client.explain(waiting)? {
-                self.check_adapter()?;
-                futex::wait(word, value, end.min(now + LONGEST_BLOCK), !0);
-            }
-        }
+        let (mut received, mut end) = (None, None);
+        while self.take(1, |delivery| received = Some(delivery))? == 0
+            && self.wait(timeout, &mut end)?
+        {}
+        Ok(received)
     }
 
     /// Waits for an expiry for at most `timeout`, appends to `batch` as many as are then waiting,
@@ -137,13 +121,81 @@ impl Subscription {
         limit: usize,
         timeout: Duration,
     ) -> Result<usize> {
-        for count in 0..limit {
-            match self.recv_timeout(if count == 0 { timeout } else { Duration::ZERO })? {
-                Some(delivery) => batch.push(delivery),
-                None => return Ok(count),
+        let (mut count, mut end) = (0, None);
+        while count < limit {
+            let taken =
+                self.take((limit - count).min(LONGEST_TAKE), |delivery| batch.push(delivery))?;
+            count += taken;
+            if taken == 0
+                && !self.wait(if count == 0 { timeout } else { Duration::ZERO }, &mut end)?
+            {
+                break;
             }
         }
-        Ok(limit)
+        Ok(count)
+    }
+
+    /// Hands `keep` up to `limit` of the expiries that are waiting, and returns how many.
+    #[inline(always)]
+    fn take<'a>(&'a self, limit: usize, mut keep: impl FnMut(Delivery<'a>)) -> Result<usize> {
+        let (client, engine) = (&self.client, self.client.engine()?);
+        let (adapter, panicking, mut count) =
+            (self.adapter.map(|slot| slot.0), thread::panicking(), 0);
+        client.explain(engine.take_batch(
+            adapter,
+            self.callback.0,
+            limit,
+            clock::now,
+            |inner| {
+                let (expiry, _delivering) = (Expiry(*inner.expiry()), Delivering::begin());
+                keep(Delivery { expiry, inner: Some(inner), client, panicking, _delivering });
+                count += 1;
+            },
+        ))?;
+        Ok(count)
+    }
+
+    /// Waits until the queue is worth another look, or else returns false after `timeout`. The first
+    /// call notes in `end` when that is.
+    #[inline(never)]
+    fn wait(&self, timeout: Duration, end: &mut Option<u64>) -> Result<bool> {
+        let (engine, callback) = (self.client.engine()?, self.callback.0);
+        if self.renew_descriptor()? {
+            return Ok(true);
+        }
+        self.check_adapter()?;
+        if timeout.is_zero() {
+            return Ok(false);
+        }
+        let now = clock::now();
+        let end = *end.get_or_insert(now.saturating_add(nanos(timeout)));
+        if now >= end {
+            return Ok(false);
+        }
+        while clock::not_before_now() < end.min(now + SPIN) {
+            if engine.has_posts(callback) {
+                return Ok(true);
+            }
+            std::hint::spin_loop();
+        }
+        if let Some((word, value)) = engine.await_post(callback, Waiters::THREAD) {
+            self.check_adapter()?;
+            futex::wait(word, value, end.min(now + LONGEST_BLOCK), !0);
+        }
+        Ok(true)
+    }
+
+    /// Makes the descriptor, if there is one, unreadable until the next post. Returns true, and
+    /// leaves it readable, if there has been one already.
+    fn renew_descriptor(&self) -> Result<bool> {
+        let Some(socket) = self.socket.get() else { return Ok(false) };
+        while socket.recv(&mut [0]).is_ok() {}
+        let posted =
+            self.client.engine()?.await_post(self.callback.0, Waiters::DESCRIPTOR).is_none();
+        if posted {
+            self.knock();
+        }
+        Ok(posted)
     }
 
     /// A descriptor for `epoll` or `poll`, which is readable while expiries may be waiting.
@@ -165,7 +217,7 @@ impl Subscription {
         });
         let socket = socket.map_err(io_error("bind", &path))?;
         let socket = self.socket.get_or_init(|| socket);
-        let empty = self.client.explain(engine.await_post(self.callback.0, Waiters::DESCRIPTOR))?;
+        let empty = engine.await_post(self.callback.0, Waiters::DESCRIPTOR);
         if empty.is_none() || self.check_adapter().is_err() {
             self.knock();
         }
@@ -203,16 +255,23 @@ impl Drop for Subscription {
 impl Deref for Delivery<'_> {
     type Target = Expiry;
 
+    #[inline]
     fn deref(&self) -> &Expiry {
         &self.expiry
     }
 }
 
 impl Drop for Delivery<'_> {
+    #[inline]
     fn drop(&mut self) {
-        // A forked child must not finish what its parent is still doing.
+        let Some(inner) = self.inner.take() else { return };
         if self.client.engine().is_err() {
-            std::mem::forget(self.inner.take());
+            // A forked child must not finish what its parent is still doing.
+            std::mem::forget(inner);
+        } else if thread::panicking() && !self.panicking {
+            inner.give_back();
+        } else {
+            inner.finish();
         }
     }
 }

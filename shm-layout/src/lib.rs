@@ -25,8 +25,10 @@ mod host;
 mod schedule;
 mod skiplist;
 pub mod sync;
+mod version1;
 
 pub use engine::*;
 pub use fault::{Damage, Fault, Result};
 pub use host::Host;
 pub use schedule::{MAX_BACKLOG_TICKS, Policy, Schedule};
+pub use version1::Version1;

@@ -80,6 +80,16 @@ macro_rules! word {
             }
 
             #[inline(always)]
+            pub fn swap(&self, new: $int) -> $int {
+                if survives_write() { self.0.swap(new, SeqCst) } else { self.get() }
+            }
+
+            #[inline(always)]
+            pub fn fetch_sub(&self, amount: $int) {
+                self.fetch_add(amount.wrapping_neg());
+            }
+
+            #[inline(always)]
             pub fn fetch_add(&self, amount: $int) {
                 if survives_write() {
                     self.0.fetch_add(amount, SeqCst);
@@ -104,6 +114,7 @@ macro_rules! word {
 }
 
 word!(U8, u8, AtomicU8);
+word!(U16, u16, AtomicU16);
 word!(U32, u32, AtomicU32);
 word!(U64, u64, AtomicU64);
 
@@ -133,6 +144,19 @@ pub fn prefetch<T>(item: &T) {
 #[inline(always)]
 pub fn prefetch_in_bulk<T>(item: &T) {
     prefetch_to::<2, T>(item);
+}
+
+/// As [`prefetch`], for a line that another core wrote last and this one is about to.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub fn prefetch_for_write<T>(item: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch cannot fault, and processors without this one treat it as no operation.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) item, options(readonly, nostack, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = item;
 }
 
 #[inline(always)]

@@ -47,6 +47,10 @@ impl Host for LoomHost {
         true
     }
 
+    fn wait_briefly(&self, (): &mut ()) -> bool {
+        false
+    }
+
     fn wake(&self, _: &U32, _: u32) {
         self.0.wakes.fetch_add(1, SeqCst);
     }
@@ -99,11 +103,11 @@ fn deliver(process: &Process, slot: SlotId, now: u64) -> Vec<u64> {
         process.poll(slot, !0, limits, |expiry| args.push(expiry.arg)).unwrap();
         return args;
     }
-    let mut courier = Courier::new(process);
-    courier.poll(slot, !0, limits).unwrap();
-    while courier.is_held_up() {
+    let mut poster = Poster::new(process);
+    poster.poll(slot, !0, limits).unwrap();
+    while poster.is_held_up() {
         thread::yield_now();
-        courier.retry(1).unwrap();
+        poster.retry(1).unwrap();
     }
     while let Some(delivery) = process.take(CALLBACK, || now).unwrap() {
         args.push(delivery.expiry().arg);
@@ -221,14 +225,14 @@ fn a_subscriber_sees_a_post_or_is_woken_by_it() {
         a.subscribe(CALLBACK).unwrap();
         a.arm_new(&arming(slot, 0, 5)).unwrap();
         let other = spawn(move || {
-            let mut courier = Courier::new(b);
-            courier.poll(slot, !0, LIMITS).unwrap();
-            while courier.is_held_up() {
+            let mut poster = Poster::new(b);
+            poster.poll(slot, !0, LIMITS).unwrap();
+            while poster.is_held_up() {
                 thread::yield_now();
-                courier.retry(1).unwrap();
+                poster.retry(1).unwrap();
             }
         });
-        let asleep = a.await_post(CALLBACK, Waiters::THREAD).unwrap();
+        let asleep = a.await_post(CALLBACK, Waiters::THREAD);
         other.join().unwrap();
         assert!(
             asleep.is_none_or(

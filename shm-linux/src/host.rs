@@ -21,6 +21,9 @@ use shmtimer_layout::sync::U32;
 use crate::fork::UninheritedFile;
 use crate::futex;
 
+/// About how long the scheduler keeps a runnable thread waiting on a busy CPU.
+const TIME_SLICE: Duration = Duration::from_millis(5);
+
 thread_local!(static THREAD_ID: Cell<u32> = const { Cell::new(0) });
 
 /// The engine of an attached process.
@@ -137,6 +140,10 @@ impl Host for LinuxHost {
             std::thread::sleep((waited / 8).min(Duration::from_millis(2)));
         }
         waited < self.lock_timeout
+    }
+
+    fn wait_briefly(&self, since: &mut Self::Wait) -> bool {
+        self.wait(since) && since.is_some_and(|since| since.elapsed() < TIME_SLICE)
     }
 
     fn wake(&self, word: &U32, mask: u32) {

@@ -10,6 +10,8 @@ pub const LONGEST_SLEEP: u64 = 100_000_000;
 
 /// Sleeps until a timer on the `watched` lists may be due, `bell` has rung since it showed
 /// `rings`, or the clock reaches `limit`. The last `margin` before a deadline is spun.
+///
+/// Postponed timers are moved out of the way first, so that it seldom wakes for nothing.
 pub fn sleep_until_due(
     engine: &Engine,
     (bell, rings): (&Bell, u32),
@@ -20,10 +22,15 @@ pub fn sleep_until_due(
     let earliest = || watched.iter().map(|&(slot, lcores)| engine.earliest(slot, lcores)).min();
     // When to stop sleeping. A limit needs no spinning up to.
     let waking = |until: u64| if until < limit { until.saturating_sub(margin) } else { limit };
+    let (mut horizon, mut unsettled) = (limit, true);
     loop {
         let (now, next) = (clock::now(), earliest().unwrap_or(limit));
         if now >= next.min(limit) || bell.rings.load() != rings {
             return;
+        }
+        if unsettled {
+            unsettled = engine.settle_before_sleep(watched, &mut horizon);
+            continue;
         }
         if now >= waking(next) {
             std::hint::spin_loop();
@@ -33,5 +40,6 @@ pub fn sleep_until_due(
         let mask =
             watched.iter().fold(0, |mask, &(slot, lcores)| mask | Engine::bell_mask(slot, lcores));
         futex::wait(&bell.rings, rings, waking(until), if mask == 0 { !0 } else { mask });
+        (horizon, unsettled) = (limit, true);
     }
 }

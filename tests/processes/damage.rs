@@ -63,7 +63,7 @@ fn a_damaged_queue_gives_an_error_that_names_the_cure_and_the_cure_works() {
         client.callback_stats(CallbackId::DEFAULT).unwrap().queued == 3
     });
     let engine = client.engine().unwrap();
-    engine.segment().tables.callbacks[0].queue.first.set(u32::MAX);
+    engine.segment().queue_blocks[0].owner.set(0);
     assert_refused(subscription.try_recv(), &["damaged", "shmtimer check --repair"]);
     assert_served(&client);
 

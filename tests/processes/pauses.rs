@@ -124,7 +124,7 @@ fn block_lcore_0(scene: &Scene, client: &Client) -> Child {
 }
 
 #[test]
-fn no_heir_takes_over_from_a_process_whose_timers_a_paused_one_keeps_from_being_freed() {
+fn an_heir_takes_over_at_once_and_meets_no_timer_even_if_a_paused_process_has_their_list() {
     let endings: [fn(Child); 2] = [|mut owner| owner.kill(), Child::release];
     for end in endings {
         let (scene, client) = Scene::without_primary();
@@ -142,13 +142,39 @@ fn no_heir_takes_over_from_a_process_whose_timers_a_paused_one_keeps_from_being_
         });
         let (owner, mut blocker) = (owner.ready(), block_lcore_0(&scene, &client));
         end(owner);
-        assert!(matches!(impatient.subscribe(CallbackId::DEFAULT), Err(Error::Subscribed { .. })));
+        let heir = impatient.subscribe(CallbackId::DEFAULT).unwrap();
 
         blocker.resume();
         blocker.finish();
-        let _heir = impatient.subscribe(CallbackId::DEFAULT).unwrap();
+        let _primary = scene.primary();
+        assert_served(&client);
+        assert!(heir.try_recv().unwrap().is_none());
         assert_eq!(Census::of(&client).timers, 0);
     }
+}
+
+#[test]
+fn a_timer_that_is_dropped_while_a_paused_process_has_its_list_is_freed() {
+    let scene = Scene::new();
+    let (_primary, client) = (scene.primary(), scene.attach());
+    let slot = client.served_slot().unwrap();
+    let armings = [Arm::after(HOUR), Arm::periodic(MS), Arm::now(), Arm::periodic(HOUR)];
+    let timers = armings.map(|arm| {
+        let timer = client.timer().unwrap();
+        client.alt_reset(slot, timer.id(), arm).unwrap();
+        timer
+    });
+    let (ids, mut blocker) =
+        (timers.each_ref().map(|timer| timer.id()), block_lcore_0(&scene, &client));
+    drop(timers);
+    assert_eq!(ids.map(|id| client.stop(id).unwrap()), [StopOutcome::Stale; 4]);
+
+    blocker.resume();
+    blocker.finish();
+    let segment = client.engine().unwrap().segment();
+    eventually("their records are free", || segment.free_records.count() == 0);
+    assert!(client.subscribe(CallbackId::DEFAULT).unwrap().try_recv().unwrap().is_none());
+    assert_sound(&client);
 }
 
 #[test]

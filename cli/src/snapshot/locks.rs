@@ -7,7 +7,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use shmtimer::internal::list_stats;
-use shmtimer_layout::format::{CALLBACKS, CallbackId, Holder, LCORES, ListId, Segment, Slot};
+use shmtimer_layout::format::{
+    CALLBACKS, CallbackId, Holder, LCORES, ListId, QueueEnd, Segment, Slot,
+};
 
 pub const PATIENCE: Duration = Duration::from_millis(100);
 const BETWEEN_LOOKS: Duration = Duration::from_millis(1);
@@ -17,7 +19,8 @@ const BETWEEN_LOOKS: Duration = Duration::from_millis(1);
 pub enum Guarded {
     Registry,
     List(ListId),
-    Queue(CallbackId),
+    QueueHead(CallbackId),
+    QueueTail(CallbackId),
 }
 
 impl Guarded {
@@ -30,20 +33,24 @@ impl Guarded {
                 let (holder, stats) = (list.lock.holder()?, list_stats([list]));
                 (holder, [stats.armed, stats.cancelled, stats.fired])
             }
-            Self::Queue(id) => {
-                let queue = &segment.callback(id).queue;
-                let ends = [&queue.first, &queue.last, &queue.len];
-                (queue.lock.holder()?, ends.map(|word| word.get().into()))
-            }
+            Self::QueueHead(id) => look_at_end(&segment.callback(id).queue.head)?,
+            Self::QueueTail(id) => look_at_end(&segment.callback(id).queue.tail)?,
         })
     }
+}
+
+fn look_at_end(end: &QueueEnd) -> Option<(Holder, [u64; 3])> {
+    let cursor = end.cursor();
+    Some((end.lock.holder()?, [cursor.place.0.into(), cursor.count.into(), 0]))
 }
 
 /// The stuck locks and their holders, who may be dead. It waits only while there is a suspect.
 pub fn stuck(segment: &Segment) -> Vec<(Guarded, Holder)> {
     let slots = segment.tables.slots.iter().filter_map(Slot::id);
     let lists = slots.flat_map(|slot| (0..LCORES).map(move |lcore| slot.list(lcore)));
-    let queues = (0..CALLBACKS as u16).map(|id| Guarded::Queue(CallbackId(id)));
+    let queues = (0..CALLBACKS as u16)
+        .map(CallbackId)
+        .flat_map(|id| [Guarded::QueueHead(id), Guarded::QueueTail(id)]);
     let locks = lists.map(Guarded::List).chain(queues).chain([Guarded::Registry]);
     let mut suspects: Vec<_> = locks.filter_map(|lock| Some((lock, lock.look(segment)?))).collect();
 

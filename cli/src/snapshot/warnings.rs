@@ -43,7 +43,9 @@ fn paused_holder(snapshot: &Snapshot, lock: Guarded, holder: Holder) -> Option<W
     let guarded = match lock {
         Guarded::Registry => "the slot and callback tables".to_owned(),
         Guarded::List(id) => format!("the list of lcore {} in slot {}", id.lcore(), id.slot()),
-        Guarded::Queue(id) => format!("the queue of callback ID {}", id.0),
+        Guarded::QueueHead(id) | Guarded::QueueTail(id) => {
+            format!("the queue of callback ID {}", id.0)
+        }
     };
     let message = format!(
         "{} is paused or starved of CPU: it has held the lock on {guarded} for over {PATIENCE:?}; \

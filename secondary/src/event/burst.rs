@@ -12,6 +12,8 @@ use crate::Result;
 
 /// An adapter keeps its timers on one list, whose length then holds it to its capacity exactly.
 const LCORE: usize = 0;
+/// The most timers of a burst for one taking of the lock.
+const CHUNK: usize = 32;
 
 /// How far a burst got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,10 +132,16 @@ impl Adapter {
         timers: &[impl Borrow<EventTimer>],
         step: impl Fn(&mut Burst<LinuxHost>, &EventTimer) -> Result<Option<EventRefusal>, Fault>,
     ) -> Result<BurstOutcome> {
-        let mut burst = self.client.engine()?.burst(self.slot.0, LCORE);
-        for (done, timer) in timers.iter().enumerate() {
-            if let Some(refusal) = self.client.explain(step(&mut burst, timer.borrow()))? {
-                return Ok(BurstOutcome { done, refusal: Some(refusal.into()) });
+        let engine = self.client.engine()?;
+        for (start, chunk) in (0..).step_by(CHUNK).zip(timers.chunks(CHUNK)) {
+            // `borrow` is the caller's code, so it runs before the lock is taken.
+            let mut borrowed = [None; CHUNK];
+            borrowed.iter_mut().zip(chunk).for_each(|(place, timer)| *place = Some(timer.borrow()));
+            let mut burst = engine.burst(self.slot.0, LCORE);
+            for (done, timer) in (start..).zip(borrowed.into_iter().flatten()) {
+                if let Some(refusal) = self.client.explain(step(&mut burst, timer))? {
+                    return Ok(BurstOutcome { done, refusal: Some(refusal.into()) });
+                }
             }
         }
         Ok(BurstOutcome { done: timers.len(), refusal: None })

@@ -33,6 +33,24 @@ fn got(outcome: Result<BurstOutcome>) -> (usize, Option<Refusal>) {
 }
 
 #[test]
+fn a_burst_borrows_its_timers_under_no_lock() {
+    /// Arms another timer on the same list whenever it is borrowed.
+    struct Meddler<'a>(EventTimer, &'a Adapter);
+    impl std::borrow::Borrow<EventTimer> for Meddler<'_> {
+        fn borrow(&self) -> &EventTimer {
+            assert_eq!(got(self.1.arm_burst(&timers(1, LONGEST))), (1, None));
+            &self.0
+        }
+    }
+    let service = Service::start();
+    let adapter = started(&service, config(300));
+    let meddlers: Vec<_> =
+        timers(100, LONGEST).into_iter().map(|timer| Meddler(timer, &adapter)).collect();
+    assert_eq!(got(adapter.arm_burst(&meddlers)), (100, None));
+    assert_eq!(got(adapter.cancel_burst(&meddlers)), (100, None));
+}
+
+#[test]
 fn a_timer_goes_through_its_states() {
     let service = Service::start();
     let adapter = started(&service, config(1));

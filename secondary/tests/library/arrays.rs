@@ -4,7 +4,7 @@ use std::sync::Barrier;
 use std::thread;
 
 use shmtimer::internal::ClientInternals;
-use shmtimer::{AttachOptions, Error, StopOutcome, TimerId};
+use shmtimer::{Error, StopOutcome, TimerId};
 use shmtimer_layout::format;
 use shmtimer_primary::PrimaryOptions;
 
@@ -95,17 +95,15 @@ fn arrays_allocated_at_the_same_time_fill_the_segment_and_share_no_timer() {
 }
 
 #[test]
-fn dropping_an_array_frees_all_but_the_timers_that_a_paused_process_has_locked() {
+fn dropping_an_array_frees_even_the_timers_that_a_paused_process_has_locked() {
     let replay = Replay::start();
-    let hasty = AttachOptions::new().lock_timeout(MS).attach(replay.client.location()).unwrap();
-    let array = hasty.timer_array(6).unwrap();
+    let array = replay.client.timer_array(6).unwrap();
     (0..6).for_each(|n| replay.reset(array.id(n), at(n as u64).on(lcore(n as u8 % 2))));
     let paused = replay.client.engine().unwrap();
     let lock = &paused.segment().list(format::SlotId(replay.slot.to_bits()).list(0)).lock;
     assert!(lock.take(format::Holder::NOBODY, paused.me()));
     drop(array);
     lock.release();
-    assert_eq!(replay.args(9), [0, 2, 4]);
-    drop(hasty);
+    assert_eq!(replay.args(9), []);
     assert_eq!(replay.service.spare_timers(), replay.client.capacity());
 }

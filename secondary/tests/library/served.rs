@@ -1,9 +1,10 @@
 //! Served slots, service cores and subscriptions.
 
+use std::panic::{self, AssertUnwindSafe};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shmtimer::{Arm, CallbackId, CoreMap, Error, Lcores, SlotKind, StopOutcome};
+use shmtimer::{Arm, CallbackId, CoreMap, Error, Lcores, SlotKind, StopOutcome, Subscription};
 use shmtimer_primary::PrimaryOptions;
 
 use crate::support::*;
@@ -50,6 +51,46 @@ fn a_timer_runs_until_its_delivery_is_dropped() {
     assert_eq!(other.stop(timer).unwrap(), StopOutcome::Running);
     drop(delivery);
     assert_eq!(other.stop(timer).unwrap(), StopOutcome::NotPending);
+}
+
+#[test]
+fn deliveries_that_a_panic_drops_come_again_marked_even_with_no_primary() {
+    let mut service = Service::start();
+    let armings = [at(1), at(2).free_on_delivery(), at(3).every(HOUR)];
+    let timers = armings.map(|arm| service.serve(arm));
+    service.await_queued(3);
+    service.stop_primary();
+    let expiries = service.subscribe();
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
+        let mut batch = Vec::new();
+        assert_eq!(expiries.recv_batch(&mut batch, 3, PATIENCE).unwrap(), 3);
+        panic::resume_unwind(Box::new(()));
+    }));
+    assert!(outcome.is_err());
+    let again = timers.map(|_| *expiries.try_recv().unwrap().unwrap());
+    assert_eq!(
+        again.map(|expiry| (expiry.timer(), expiry.is_redelivered())),
+        timers.map(|id| (id, true))
+    );
+    assert!(expiries.try_recv().unwrap().is_none());
+}
+
+#[test]
+fn a_destructor_that_drains_a_queue_during_a_panic_finishes_what_it_takes() {
+    struct Drain<'a>(&'a Subscription);
+    impl Drop for Drain<'_> {
+        fn drop(&mut self) {
+            next(self.0);
+        }
+    }
+    let service = Service::start();
+    let expiries = service.subscribe();
+    service.serve(Arm::now());
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
+        let _drain = Drain(&expiries);
+        panic::resume_unwind(Box::new(()));
+    }));
+    assert!(outcome.is_err() && expiries.try_recv().unwrap().is_none());
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! Arming a timer, and repairing a list whose holder died.
 
-use super::locking::{Custody, ListGuard, Patience};
+use super::locking::{ListGuard, Patience};
 use super::{Engine, Timer};
-use crate::format::{CallbackId, Intent, LATEST, ListId, Phase, SlotId, State, TimerId};
-use crate::skiplist::Skiplist;
+use crate::format::{CallbackId, Holder, Intent, LATEST, ListId, Phase, SlotId, State, TimerId};
+use crate::skiplist::{Skiplist, is_crowded};
 use crate::sync::{fence, prefetch, prefetch_in_bulk};
 use crate::{Fault, Host, Result, Schedule};
 
@@ -88,7 +88,8 @@ impl<H: Host> Engine<'_, H> {
     /// Re-arms a pending one-shot that keeps its list, callback ID and argument.
     ///
     /// One that is postponed stays filed where it is, and the poll that meets it there files it
-    /// again. A timer that is pushed back many times for each timeout thus moves only once.
+    /// again. A timer that is pushed back many times for each timeout thus moves only once. But one
+    /// in a crowded block moves now, or the poll would fall behind.
     #[inline(always)]
     fn move_deadline(
         &self,
@@ -97,11 +98,11 @@ impl<H: Host> Engine<'_, H> {
         state: State,
         deadline: u64,
     ) -> Result<()> {
-        let postponed = deadline >= timer.record.deadline.get();
+        let stays = deadline >= timer.record.deadline.get() && !is_crowded(timer.record);
         self.tally(state).armed.fetch_add(1);
         list.list.intent.armed.add(1);
         timer.record.stamp.set(list.list.beacon.stamp());
-        if postponed {
+        if stays {
             // Commit, here and below. A death after it leaves at most an entry to be rebuilt.
             timer.record.deadline.store(deadline);
             return Ok(());
@@ -125,21 +126,24 @@ impl<H: Host> Engine<'_, H> {
     fn replace(&self, timer: Timer, arming: Arming) -> Result<()> {
         loop {
             let to = self.lock_for_arming(arming.slot, arming.lcore)?;
-            let (Some(to), Some(Custody { list, queue, state: old })) =
-                self.seize_beside(Some(to), timer, Patience::Full)?
-            else {
-                continue;
+            let old = timer.state()?;
+            let elsewhere = old.needs_list() && old.list() != to.id;
+            let from = match elsewhere.then(|| self.lock_list(old.list(), Patience::None)) {
+                Some(Err(_)) => {
+                    drop(to);
+                    self.lock_list(old.list(), Patience::Full)?;
+                    continue;
+                }
+                from => from.transpose()?,
             };
             if old.is(Phase::Running) && !self.runs_here(timer, old) {
-                return Err(self.running(timer));
+                return Err(Fault::Running(self.runner_of(timer)));
             }
             let entry = timer.record.entry.get();
             if self.commit_arming(&to, timer, old, &arming) {
-                if let Some(queue) = &queue {
-                    self.unlink(queue, timer)?;
-                }
+                self.note_withdrawal(old);
                 if old.is_indexed() {
-                    list.as_ref().unwrap_or(&to).skiplist.remove(entry)?;
+                    from.as_ref().unwrap_or(&to).skiplist.remove(entry)?;
                 }
                 return to.skiplist.insert(arming.key(), timer.index());
             }
@@ -149,7 +153,9 @@ impl<H: Host> Engine<'_, H> {
     /// Allocates a detached timer and arms it, in one step: a death leaves both or neither.
     pub fn arm_new(&self, arming: &Arming) -> Result<TimerId> {
         self.check_callback(arming.callback)?;
-        let id = self.arm_new_in(&self.lock_for_arming(arming.slot, arming.lcore)?, arming)?;
+        let id = self.unless_full(|| {
+            self.arm_new_in(&self.lock_for_arming(arming.slot, arming.lcore)?, arming)
+        })?;
         self.wake_before(arming.slot, arming.lcore, arming.key());
         Ok(id)
     }
@@ -217,7 +223,6 @@ impl<H: Host> Engine<'_, H> {
         let (intent, beacon) = (&to.list.intent, &to.list.beacon);
         let new = arming.state(old);
         to.announce(arming.key());
-        self.tally(new).armed.fetch_add(1);
 
         intent.deadline.set(arming.key());
         intent.arg.set(arming.arg);
@@ -229,8 +234,9 @@ impl<H: Host> Engine<'_, H> {
         intent.timer.store(timer.index() + 1);
         // Commit. A death before it leaves the old arming; after it, the repair finds the state
         // that the intent names and finishes. If the two states are equal, the line above commits.
-        let committed = timer.record.advance(old, new);
+        let committed = timer.record.replace(old, new);
         if committed {
+            self.tally(new).armed.fetch_add(1);
             timer.record.deadline.store(arming.key());
             timer.record.arg.store(arming.arg);
             timer.record.stamp.store(beacon.stamp());
@@ -238,8 +244,6 @@ impl<H: Host> Engine<'_, H> {
                 self.copy_schedule(intent, timer);
             }
             intent.armed.add(1);
-        } else {
-            self.tally(new).armed.fetch_add(1_u64.wrapping_neg());
         }
         intent.timer.store(0);
         committed
@@ -289,11 +293,17 @@ impl<H: Host> Engine<'_, H> {
     /// Whether the calling thread is delivering `timer`.
     #[inline(always)]
     pub(super) fn runs_here(&self, timer: Timer, state: State) -> bool {
-        state.is(Phase::Running) && timer.runner() == self.runner()
+        state.is(Phase::Running) && timer.runner() == Some(self.runner())
     }
 
-    pub(super) fn running(&self, timer: Timer) -> Fault {
-        Fault::Running(self.segment.tables.processes[timer.runner().entry()].holder().0)
+    /// The process that is delivering `timer`.
+    pub(super) fn runner_of(&self, timer: Timer) -> Holder {
+        let queue = self.queue(timer.record.state().callback());
+        match timer.runner() {
+            Some(runner) => self.segment.tables.processes[runner.entry()].holder().0,
+            // It is just being taken from its queue, or put back.
+            None => queue.head.lock.holder().or(queue.tail.lock.holder()).unwrap_or(self.me),
+        }
     }
 
     #[inline(always)]

@@ -3,10 +3,9 @@
 use std::cell::Cell;
 use std::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
-use super::locking::{Custody, ListGuard, Patience, QueueGuard};
+use super::locking::{ListGuard, Patience};
 use super::{Engine, Timer};
-use crate::format::{Holder, LATEST, ListId, Phase, Record, SlotId, State, TimerId};
-use crate::sync::Bits;
+use crate::format::{Holder, Phase, Record, SlotId, State, TimerId};
 use crate::{Fault, Host, Result};
 
 /// What a cancel or a free found.
@@ -69,9 +68,11 @@ impl<H: Host> Engine<'_, H> {
     fn cancel_pending(&self, list: &ListGuard, timer: Timer, state: State) -> Result<Found> {
         // Once the record is idle it is anybody's, so its entry is read first.
         let entry = timer.record.entry.get();
+        // Commit. A death after it leaves an entry that the rebuild drops. Only a free can come first.
+        if !timer.record.replace(state, State::idle(timer.generation())) {
+            return Err(Fault::StaleTimer);
+        }
         self.tally(state).cancelled.fetch_add(1);
-        // Commit. A death after it leaves an entry that the rebuild drops.
-        timer.record.commit(State::idle(timer.generation()));
         list.list.intent.cancelled.add(1);
         list.skiplist.remove(entry).map(|()| Found::Cancelled)
     }
@@ -102,27 +103,6 @@ impl<H: Host> Engine<'_, H> {
         (timer.record.state() == state).then_some((list, state))
     }
 
-    /// Cancels a timer and makes its id stale.
-    pub fn free(&self, id: TimerId) -> Result<Found> {
-        self.end(self.timer(id)?, Fate::Free, None, Patience::Full)
-    }
-
-    /// Frees each of `ids`, and returns whether all are gone. A lock that cannot be had is waited
-    /// for once, and keeps only the timers that it guards.
-    pub fn free_each(&self, ids: impl Iterator<Item = TimerId>) -> bool {
-        let mut blocked = Vec::new();
-        for id in ids {
-            let Ok(state) = self.state(id) else { continue };
-            if state.is_armed() && blocked.contains(&state.place()) {
-                continue;
-            }
-            if self.free(id).is_err_and(|fault| fault != Fault::StaleTimer) {
-                blocked.push(state.place());
-            }
-        }
-        blocked.is_empty()
-    }
-
     /// As [`Engine::free`], but refused while another thread runs the timer. Not for served slots,
     /// where a delivery can begin under no list's lock.
     #[inline(always)]
@@ -130,7 +110,8 @@ impl<H: Host> Engine<'_, H> {
         let timer = self.timer(id)?;
         match self.lock_as_expected(timer, None) {
             Some((list, state)) => {
-                self.end_held(timer, state, Fate::Free, Some(&list), None).map(drop)
+                let found = self.end_locked(timer, state, Fate::Free, Some(&list))?;
+                found.map(drop).ok_or(Fault::StaleTimer)
             }
             None => self.withdraw_unexpected(timer),
         }
@@ -139,12 +120,12 @@ impl<H: Host> Engine<'_, H> {
     #[inline(never)]
     fn withdraw_unexpected(&self, timer: Timer) -> Result<()> {
         loop {
-            let Custody { list, queue, state } = self.seize(timer, Patience::Full)?;
+            let (list, state) = self.lock_timer(timer, Patience::Full)?;
             if state.is(Phase::Running) && !self.runs_here(timer, state) {
-                return Err(self.running(timer));
+                return Err(Fault::Running(self.runner_of(timer)));
             }
             expect(state);
-            if self.end_held(timer, state, Fate::Free, list.as_ref(), queue.as_ref())?.is_some() {
+            if self.end_locked(timer, state, Fate::Free, list.as_ref())?.is_some() {
                 return Ok(());
             }
         }
@@ -159,52 +140,55 @@ impl<H: Host> Engine<'_, H> {
         patience: Patience,
     ) -> Result<Found> {
         loop {
-            let custody = self.seize(timer, patience)?;
-            if !is_within(custody.state, within) {
+            let (list, state) = self.lock_timer(timer, patience)?;
+            if !is_within(state, within) {
                 return Err(Fault::WrongSlot);
             }
-            let (list, queue) = (custody.list.as_ref(), custody.queue.as_ref());
-            if let Some(found) = self.end_held(timer, custody.state, fate, list, queue)? {
+            if let Some(found) = self.end_locked(timer, state, fate, list.as_ref())? {
                 return Ok(found);
             }
         }
     }
 
-    /// Ends an arming whose locks are held. Returns `None` if the state is no longer `old`.
+    /// What ending the arming of a timer in `state` amounts to.
     #[inline(always)]
-    pub(super) fn end_held(
+    pub(super) fn found(&self, timer: Timer, state: State) -> Found {
+        match state.phase() {
+            Phase::Idle => Found::NotPending,
+            Phase::Running if !self.runs_here(timer, state) => {
+                Found::Running(self.runner_of(timer))
+            }
+            // From its own callback, a one-shot has nothing left to cancel.
+            Phase::Running if !state.has(State::PERIODIC) => Found::NotPending,
+            _ => Found::Cancelled,
+        }
+    }
+
+    /// Ends an arming whose list, if it needs that, is locked. Returns `None` if the state is no
+    /// longer `old`.
+    #[inline(always)]
+    pub(super) fn end_locked(
         &self,
         timer: Timer,
         old: State,
         fate: Fate,
         list: Option<&ListGuard>,
-        queue: Option<&QueueGuard>,
     ) -> Result<Option<Found>> {
-        let found = match old.phase() {
-            Phase::Idle => Found::NotPending,
-            Phase::Running if !self.runs_here(timer, old) => {
-                Found::Running(self.segment.tables.processes[timer.runner().entry()].holder().0)
-            }
-            // From its own callback, a one-shot has nothing left to cancel.
-            Phase::Running if !old.has(State::PERIODIC) => Found::NotPending,
-            _ => Found::Cancelled,
-        };
+        let found = self.found(timer, old);
         let new = match (fate, found) {
             (Fate::Idle, Found::Cancelled) => old.bare(Phase::Idle),
             (Fate::Idle, _) => return Ok(Some(found)),
             (Fate::Free, Found::Running(_)) => old.without(State::PERIODIC).with(State::DOOMED),
             (Fate::Free, _) => self.freed(old),
         };
-        // After the commit the record is anybody's, so its entry and links are used before.
+        // After the commit the record is anybody's, so its entry is read before.
         let entry = timer.record.entry.get();
-        if let Some(queue) = queue {
-            self.unlink(queue, timer)?;
-        }
         // Commit. A death after it leaves an entry that the rebuild drops, and perhaps a claim.
-        if !timer.record.advance(old, new) {
+        if !timer.record.replace(old, new) {
             return Ok(None);
         }
-        if let Some(list) = list {
+        self.note_withdrawal(old);
+        if let Some(list) = list.filter(|_| old.is_indexed()) {
             list.list.intent.cancelled.add((found == Found::Cancelled).into());
             list.skiplist.remove(entry)?;
         }
@@ -250,14 +234,13 @@ impl<H: Host> Engine<'_, H> {
         for (index, _) in self.segment.states().filter(|&(_, state)| chosen(state)) {
             let (timer, _) = self.timer_at(index)?;
             let found = loop {
-                let custody = match self.seize(timer, Patience::Full) {
-                    Ok(custody) if chosen(custody.state) => custody,
+                let (list, state) = match self.lock_timer(timer, Patience::Full) {
+                    Ok((list, state)) if chosen(state) => (list, state),
                     Ok(_) | Err(Fault::StaleTimer) => break None,
                     Err(fault) => return Err(fault),
                 };
-                let (state, arg) = (custody.state, timer.record.arg.get());
-                let (list, queue) = (custody.list.as_ref(), custody.queue.as_ref());
-                if let Some(found) = self.end_held(timer, state, fate, list, queue)? {
+                let arg = timer.record.arg.get();
+                if let Some(found) = self.end_locked(timer, state, fate, list.as_ref())? {
                     break Some((found, self.segment.timer_id(index, state), arg));
                 }
             };
@@ -287,38 +270,11 @@ impl<H: Host> Engine<'_, H> {
     fn read_settled(&self, id: TimerId, read: impl Fn(&Record) -> u64) -> Result<(State, u64)> {
         let timer = self.timer(id)?;
         loop {
-            let custody = self.seize(timer, Patience::Full)?;
+            let (_list, state) = self.lock_timer(timer, Patience::Full)?;
             let value = read(timer.record);
-            if timer.record.state() == custody.state {
-                return Ok((custody.state, value));
+            if timer.record.state() == state {
+                return Ok((state, value));
             }
-        }
-    }
-
-    /// When a poll of these lists will next have work.
-    pub fn next_deadline(&self, slot: SlotId, lcores: u128) -> Result<Option<u64>> {
-        self.await_slot(slot)?;
-        let mut next = None;
-        for lcore in Bits(lcores & self.segment.slot(slot).active()) {
-            next = next.into_iter().chain(self.settle(slot.list(lcore))?).min();
-        }
-        Ok(next)
-    }
-
-    /// Files the postponed timers at the front of a list again, and returns its earliest key.
-    fn settle(&self, list: ListId) -> Result<Option<u64>> {
-        // Others may go on postponing, so each timer gets one turn at most.
-        let mut turns = self.segment.records.len();
-        loop {
-            let list = self.lock_list(list, Patience::Full)?;
-            let Some(front) = list.skiplist.front()? else { return Ok(None) };
-            let (timer, state) = self.timer_at(front.timer)?;
-            let postponed = timer.record.deadline.get().min(LATEST) > front.key;
-            if !postponed || !state.is_pending_on(list.id) || turns == 0 {
-                return Ok(Some(front.key));
-            }
-            list.refile(timer)?;
-            turns -= 1;
         }
     }
 }

@@ -5,11 +5,11 @@
 
 use std::fmt;
 
-use super::locking::{ListGuard, Patience, QueueGuard};
+use super::locking::{ListGuard, Patience};
 use super::{Engine, Timer};
 use crate::format::*;
 use crate::skiplist::{Flaw, Skiplist};
-use crate::sync::U32;
+use crate::sync::U16;
 use crate::{Fault, Host, Result};
 
 /// Checking stops after this many.
@@ -23,6 +23,7 @@ pub enum Place {
     Queue(CallbackId),
     Block(u32),
     Node(u32),
+    QueueBlock(u32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,7 @@ impl fmt::Display for Finding {
             Place::Queue(id) => write!(f, "queue of callback ID {}", id.0),
             Place::Block(id) => write!(f, "block {id}"),
             Place::Node(id) => write!(f, "lane node {id}"),
+            Place::QueueBlock(id) => write!(f, "queue block {id}"),
         }?;
         write!(f, ": {}", self.flaw)
     }
@@ -51,14 +53,14 @@ impl<H: Host> Engine<'_, H> {
     /// Every broken invariant, up to a hundred. Fails if a lock cannot be had.
     pub fn check(&self) -> Result<Vec<Finding>> {
         let segment = &self.segment;
-        let queues = (0..CALLBACKS as u16).map(CallbackId);
         let places = [Place::Tables]
             .into_iter()
             .chain(ListId::all().filter(|&id| self.is_in_use(id)).map(Place::List))
-            .chain(queues.filter(|&id| self.queue_is_in_use(id)).map(Place::Queue))
+            .chain(self.callbacks().map(Place::Queue))
             .chain((0..segment.records.len() as u32).map(Place::Timer))
             .chain((0..segment.blocks.len() as u32).map(Place::Block))
-            .chain((0..segment.nodes.len() as u32).map(Place::Node));
+            .chain((0..segment.nodes.len() as u32).map(Place::Node))
+            .chain((0..segment.queue_blocks.len() as u32).map(Place::QueueBlock));
         let findings = places.filter_map(|place| match self.examine(place) {
             Ok(flaw) => flaw.map(|flaw| Ok(Finding { place, flaw })),
             Err(Fault::Damaged(_)) => Some(Ok(Finding { place, flaw: "it cannot be rebuilt" })),
@@ -72,19 +74,14 @@ impl<H: Host> Engine<'_, H> {
         list.head.blocks.get() != 0 || list.head.len.get() != 0 || list.lock.holder().is_some()
     }
 
-    pub(super) fn queue_is_in_use(&self, id: CallbackId) -> bool {
-        let queue = &self.segment.callback(id).queue;
-        [&queue.first, &queue.last, &queue.len].iter().any(|word| word.get() != 0)
-            || queue.lock.holder().is_some()
-    }
-
     #[inline(always)]
     fn examine(&self, place: Place) -> Verdict {
         let segment = &self.segment;
         match place {
             Place::Tables => self.examine_tables(),
             Place::List(id) => self.examine_list(id),
-            Place::Queue(id) => Ok(self.examine_queue(&self.lock_queue(id, Patience::Full)?)),
+            Place::Queue(id) => Ok(self.verify_queue(&self.lock_ends(id)?)),
+            Place::QueueBlock(id) => Ok(self.examine_queue_block(id)),
             Place::Timer(index) => self.examine_timer(index),
             Place::Block(id) => {
                 let owner = &segment.blocks[id as usize].owner;
@@ -119,19 +116,31 @@ impl<H: Host> Engine<'_, H> {
         Ok(list.skiplist.verify(id, list.list.beacon.earliest()).err().map(|Flaw(flaw)| flaw))
     }
 
-    fn examine_queue(&self, guard: &QueueGuard) -> Option<&'static str> {
-        let (mut previous, mut link, mut len) = (0, guard.queue.first.get(), 0);
-        // Each link is checked against the one before it, so a cycle ends the walk.
-        while let Some(index) = link.checked_sub(1) {
-            let Ok((timer, state)) = self.timer_at(index) else { return Some("a link is wild") };
-            let belongs = state.is(Phase::Queued) && state.callback() == guard.callback;
-            if !belongs || self.detail(timer).previous.get() != previous {
-                return Some("it links a timer that is elsewhere");
-            }
-            (previous, link, len) = (link, self.detail(timer).next.get(), len + 1);
+    /// Its queue answers for a block that has one.
+    pub(super) fn examine_queue_block(&self, id: u32) -> Option<&'static str> {
+        let tag = self.segment.queue_blocks[id as usize].owner.load();
+        let (queue, reserver) =
+            (usize::from(tag & !QueueBlock::JOINING), id as usize / RESERVED_QUEUE_BLOCKS);
+        let possible = if reserver < CALLBACKS {
+            queue == reserver + 1
+        } else {
+            (1..=self.callbacks().count()).contains(&queue)
+        };
+        if tag != 0 && !possible {
+            return Some("its owner is no queue that could have it");
         }
-        let ends = (guard.queue.last.get(), guard.queue.len.get());
-        (ends != (previous, len)).then_some("its end or its length is noted wrongly")
+        // Between the two reads it may have been taken, and even given back.
+        (0..3).all(|_| self.queue_block_is_hidden(id)).then_some("it is free but hidden")
+    }
+
+    /// Whether a record that was queued a moment ago has no entry.
+    pub(super) fn is_unqueued(&self, timer: Timer, state: State) -> Result<bool> {
+        if !state.is(Phase::Queued) || self.check_callback(state.callback()).is_err() {
+            return Ok(false);
+        }
+        let ends = self.lock_ends(state.callback())?;
+        // With the tail ours, a record that leaves this state cannot come back to it.
+        Ok(!self.queue_holds(&ends, timer) && timer.record.state() == state)
     }
 
     #[inline(always)]
@@ -145,25 +154,14 @@ impl<H: Host> Engine<'_, H> {
     }
 
     fn examine_used(&self, timer: Timer, state: State) -> Verdict {
-        if !state.is_indexed() && !state.is(Phase::Queued) || !state.is_allocated() {
-            return Ok(self.confirmed_untruth(timer, state)?.map(|(flaw, _)| flaw));
+        if let Some((flaw, _)) = self.confirmed_untruth(timer, state)? {
+            return Ok(Some(flaw));
         }
-        let custody = match self.seize(timer, Patience::Full) {
-            Err(Fault::StaleTimer) => return Ok(None),
-            custody => custody?,
+        let unlisted = state.is_indexed() && {
+            let list = self.lock_list(state.list(), Patience::Full)?;
+            timer.record.state() == state && !list.skiplist.holds(timer.index())
         };
-        let unlisted =
-            custody.list.as_ref().is_some_and(|list| !list.skiplist.holds(timer.index()));
-        let unqueued = custody.queue.as_ref().is_some_and(|guard| {
-            let before = self.detail(timer).previous.get().checked_sub(1);
-            let link = before.map_or(Some(&guard.queue.first), |before| {
-                Some(&self.segment.details.get(before as usize)?.next)
-            });
-            link.is_none_or(|link| link.get() != timer.index() + 1) || guard.queue.len.get() == 0
-        });
-        let untruth =
-            self.untruth(timer, custody.state).filter(|_| timer.record.state() == custody.state);
-        Ok(untruth.or((unlisted || unqueued).then_some("its list or queue has lost it")))
+        Ok((unlisted || self.is_unqueued(timer, state)?).then_some("its list or queue has lost it"))
     }
 
     /// As `untruth`, but sure of it for as long as the guard lives. Under its list's lock no arm is
@@ -190,16 +188,22 @@ impl<H: Host> Engine<'_, H> {
         let vacant = |entry: usize| tables.processes[entry].holder().1 == Status::Vacant;
         let owner = Holder(self.detail(timer).owner.get()).some();
         let doomed = state.has(State::DOOMED);
+        let unattended = || {
+            let queue = self.queue(state.callback());
+            let passing = || {
+                [&queue.head, &queue.tail].iter().any(|end| end.passing.load() == timer.index() + 1)
+            };
+            let has_runner = || timer.runner().is_some_and(|runner| !vacant(runner.entry()));
+            // A subscriber takes no list's lock, so it may be in the middle of either change.
+            !(0..3).any(|_| passing() || has_runner())
+        };
         match state.phase() {
             Phase::Free => None,
             Phase::Claimed => vacant(state.claimant()).then_some("nobody has claimed it"),
             Phase::Invalid => Some("its state is garbled"),
-            phase if doomed && (phase != Phase::Running || state.is_indexed()) => {
-                Some("its state is garbled")
-            }
-            Phase::Posting | Phase::Running if vacant(timer.runner().entry()) => {
-                Some("nobody is delivering it")
-            }
+            Phase::Idle | Phase::Queued if doomed => Some("its state is garbled"),
+            Phase::Pending | Phase::Held if doomed => None,
+            Phase::Held | Phase::Running if unattended() => Some("nobody is delivering it"),
             _ if !doomed && owner.is_some_and(|o| vacant(o.entry())) => Some("its owner is gone"),
             Phase::Idle => None,
             _ if !doomed && tables.slots[state.list().slot()].id().is_none() => {
@@ -208,7 +212,10 @@ impl<H: Host> Engine<'_, H> {
             _ if self.check_callback(state.callback()).is_err() => {
                 Some("its callback ID is unknown")
             }
-            _ if state.has(State::PERIODIC) && self.detail(timer).schedule().is_err() => {
+            _ if !doomed
+                && state.has(State::PERIODIC)
+                && self.detail(timer).schedule().is_err() =>
+            {
                 Some("its period is zero")
             }
             _ => None,
@@ -218,7 +225,7 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     fn examine_pooled<'e>(
         &'e self,
-        owner: &U32,
+        owner: &U16,
         map: &FreeMap,
         id: u32,
         links: fn(Skiplist<'e>, u32) -> bool,

@@ -3,7 +3,8 @@
 use super::locking::Patience;
 use super::take::Taken;
 use super::{Engine, Timer};
-use crate::format::{CallbackId, ListId, Phase, Runner, State, TimerId};
+use crate::format::{CallbackId, Phase, Runner, State, TimerId};
+use crate::sync::U32;
 use crate::{Host, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +25,6 @@ pub struct Expiry {
 /// has it delivered again. It must be dropped on the thread that took it.
 pub struct Delivery<'e, 'a, H: Host> {
     expiry: Expiry,
-    /// The state in which it was taken.
-    state: State,
     ending: Ending<'e, 'a, H>,
 }
 
@@ -33,6 +32,8 @@ pub struct Delivery<'e, 'a, H: Host> {
 struct Ending<'e, 'a, H: Host> {
     engine: &'e Engine<'a, H>,
     timer: Timer<'a>,
+    /// The state in which it was taken.
+    taken: State,
     runner: Runner,
     /// A periodic timer's next deadline.
     next: u64,
@@ -43,14 +44,19 @@ struct Ending<'e, 'a, H: Host> {
 #[derive(Clone, Copy)]
 struct Receipt {
     /// Its thread may reset the timer and receive it again before dropping this delivery.
-    taking: (ListId, u32),
+    number: u32,
     /// Whether the next tick is due already, and goes straight back into the queue.
     behind: bool,
 }
 
 impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
     #[inline(always)]
-    pub(super) fn new(engine: &'e Engine<'a, H>, taken: Taken<'a>, now: u64) -> Result<Self> {
+    pub(super) fn new(
+        engine: &'e Engine<'a, H>,
+        taken: Taken<'a>,
+        runner: Runner,
+        now: u64,
+    ) -> Result<Self> {
         let Taken { timer, state, deadline } = taken;
         let periodic = state.has(State::PERIODIC);
         let (missed, next) =
@@ -68,16 +74,42 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
             deadline,
             missed,
         };
-        let ending = Ending { engine, timer, runner: timer.runner(), next, queued: None };
-        Ok(Self { expiry, state, ending })
+        let ending = Ending { engine, timer, taken: state, runner, next, queued: None };
+        Ok(Self { expiry, ending })
     }
 
-    /// Marks it as taken from a queue at `now`, from the timer's arming on `list`.
-    pub(super) fn queued(mut self, list: ListId, now: u64) -> Self {
-        let Ending { engine, timer, next, .. } = self.ending;
-        let taking = (list, engine.detail(timer).takings.get());
-        self.ending.queued = Some(Receipt { taking, behind: self.expiry.periodic && next <= now });
-        self
+    /// As [`Delivery::new`], for the expiry of this `number` from its queue.
+    #[inline(always)]
+    pub(super) fn from_queue(
+        engine: &'e Engine<'a, H>,
+        taken: Taken<'a>,
+        runner: Runner,
+        now: u64,
+        number: u32,
+    ) -> Result<Self> {
+        let mut delivery = Self::new(engine, taken, runner, now)?;
+        let behind = delivery.expiry.periodic && delivery.ending.next <= now;
+        delivery.ending.receipt_word().set(number);
+        delivery.ending.queued = Some(Receipt { number, behind });
+        Ok(delivery)
+    }
+
+    /// Ends a delivery from a queue with its work not done, so that it comes again, marked.
+    #[cold]
+    pub fn give_back(self) {
+        let Ending { engine, timer, runner, .. } = self.ending;
+        while let Some(state) = self.ending.still_running() {
+            if state.has(State::DOOMED) {
+                return;
+            }
+            // If neither the queue nor the list can be had, it waits until this process detaches.
+            if engine.requeue(timer, state, state.with(State::REDELIVERED)) == Ok(true)
+                || engine.put_back(timer, state, Some(runner), Patience::Full) != Ok(false)
+            {
+                break;
+            }
+        }
+        std::mem::forget(self);
     }
 
     #[inline(always)]
@@ -88,27 +120,53 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
     /// Shows the expiry to `callback`, and ends the delivery even if that panics.
     #[inline(always)]
     pub(super) fn run(self, callback: impl FnOnce(&Expiry)) {
-        let Self { expiry, state: taken, ending } = self;
-        let Ending { timer, runner, .. } = ending;
+        let Self { expiry, ending } = self;
         callback(&expiry);
-        let plain = !taken.has(State::PERIODIC | State::FREE_ON_DELIVERY);
-        let untouched = timer.record.state() == taken && timer.runner() == runner;
-        // Commit. A death before it has the expiry delivered again.
-        if plain && untouched && timer.record.replace(taken, taken.bare(Phase::Idle)) {
+        if ending.finish_untouched() {
             std::mem::forget(ending);
+        }
+    }
+
+    /// As dropping it, but quicker for a one-shot that nobody has touched.
+    #[inline(always)]
+    pub fn finish(self) {
+        if self.ending.is_latest() && self.ending.finish_untouched() {
+            std::mem::forget(self);
         }
     }
 }
 
 impl<H: Host> Ending<'_, '_, H> {
+    #[inline(always)]
+    fn receipt_word(&self) -> &U32 {
+        let periodic = self.taken.has(State::PERIODIC);
+        if periodic { &self.engine.detail(self.timer).receipt } else { &self.timer.record.entry }
+    }
+
+    #[inline(always)]
+    fn is_latest(&self) -> bool {
+        self.queued.is_none_or(|receipt| receipt.number == self.receipt_word().get())
+    }
+
+    /// Leaves a plain one-shot idle, if it is just as it was taken.
+    #[inline(always)]
+    fn finish_untouched(&self) -> bool {
+        let Self { timer, taken, runner, .. } = *self;
+        let plain = !taken.has(State::PERIODIC | State::FREE_ON_DELIVERY);
+        let untouched = timer.record.state() == taken && timer.runner() == Some(runner);
+        // Commit. A death before it has the expiry delivered again.
+        plain && untouched && timer.record.replace(taken, taken.bare(Phase::Idle))
+    }
+
     /// The timer's state, unless this thread has since reset, stopped or freed it.
     #[inline(always)]
     fn still_running(&self) -> Option<State> {
         let state = self.timer.record.state();
         let same = state.is(Phase::Running) && state.generation() == self.timer.generation();
-        let taking = || (state.list(), self.engine.detail(self.timer).takings.get());
-        let latest = self.queued.is_none_or(|receipt| receipt.taking == taking());
-        (same && latest && self.timer.runner() == self.runner).then_some(state)
+        // A timer that has been freed has no later delivery, and may have lost its flags.
+        let alike = self.queued.is_none() || state == self.taken || state.has(State::DOOMED);
+        (same && alike && self.is_latest() && self.timer.runner() == Some(self.runner))
+            .then_some(state)
     }
 
     /// Frees the timer, leaves it idle or has it go on ticking. Returns false if its state has
@@ -116,7 +174,10 @@ impl<H: Host> Ending<'_, '_, H> {
     #[inline(always)]
     fn finish(&self, state: State) -> bool {
         let (engine, record) = (self.engine, self.timer.record);
-        if state.has(State::FREE_ON_DELIVERY | State::DOOMED) {
+        if state.has(State::DOOMED) {
+            return engine.let_go_of_doomed(self.timer, state);
+        }
+        if state.has(State::FREE_ON_DELIVERY) {
             let freed = engine.freed(state);
             return record.replace(state, freed) && {
                 engine.release(self.timer, freed);
@@ -128,15 +189,11 @@ impl<H: Host> Ending<'_, '_, H> {
         }
         // Commit. A death after it delivers the next tick on time, with a needless mark.
         record.deadline.store(self.next);
-        let requeue = self.queued.is_some_and(|receipt| receipt.behind);
-        let phase = if requeue { Phase::Posting } else { Phase::Pending };
-        let next = state.without(State::REDELIVERED).with_phase(phase);
-        let done = record.replace(state, next);
-        if done && requeue && engine.post(self.timer, next, Patience::Full).is_err() {
-            // Its list still has it, and posts it at the next tick.
-            let _ = record.replace(next, next.with_phase(Phase::Pending));
-        }
-        done
+        let next = state.without(State::REDELIVERED);
+        let behind = self.queued.is_some_and(|receipt| receipt.behind);
+        // If the queue cannot take it, its list still has it, and posts it at the next tick.
+        behind && engine.requeue(self.timer, state, next) == Ok(true)
+            || record.replace(state, next.with_phase(Phase::Pending))
     }
 }
 

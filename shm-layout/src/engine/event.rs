@@ -4,7 +4,7 @@
 //! lets one thread arm while another cancels.
 
 use super::cancel::Fate;
-use super::locking::{ListGuard, Patience, QueueGuard};
+use super::locking::ListGuard;
 use super::{Arming, Engine, Found};
 use crate::format::{NEVER, Phase, SlotId, State, TimerId};
 use crate::sync::{U8, U64};
@@ -59,19 +59,18 @@ impl EventCell {
     }
 }
 
-/// Holds a list's lock from its first use until it is dropped.
+/// Holds a list's lock from its first use until it is dropped, but lets a waiting poller go first.
 pub struct Burst<'e, 'a, H: Host> {
     engine: &'e Engine<'a, H>,
     slot: SlotId,
     lcore: usize,
     list: Option<ListGuard<'e>>,
-    queue: Option<QueueGuard<'e>>,
     earliest: u64,
 }
 
 impl<'a, H: Host> Engine<'a, H> {
     pub fn burst(&self, slot: SlotId, lcore: usize) -> Burst<'_, 'a, H> {
-        Burst { engine: self, slot, lcore, list: None, queue: None, earliest: NEVER }
+        Burst { engine: self, slot, lcore, list: None, earliest: NEVER }
     }
 
     /// Whether an event of timer `id` is still to be received.
@@ -83,6 +82,7 @@ impl<'a, H: Host> Engine<'a, H> {
 
 impl<'e, H: Host> Burst<'e, '_, H> {
     fn list(&mut self) -> Result<&ListGuard<'e>> {
+        self.list.take_if(|list| list.is_wanted());
         match &mut self.list {
             Some(list) => Ok(list),
             none => Ok(none.insert(self.engine.lock_for_arming(self.slot, self.lcore)?)),
@@ -154,26 +154,15 @@ impl<'e, H: Host> Burst<'e, '_, H> {
         if state.is_armed() && state.list() != self.slot.list(self.lcore) {
             return Err(Fault::WrongSlot);
         }
-        let queued = state.is(Phase::Queued);
-        if queued && self.queue.as_ref().is_none_or(|queue| queue.callback != state.callback()) {
-            self.queue = None;
-            self.queue = engine.lock_queue(state.callback(), Patience::None).ok();
-            if self.queue.is_none() {
-                self.list = None;
-                engine.lock_queue(state.callback(), Patience::Full)?;
-            }
-            return Ok(None);
-        }
         let elsewhere = state.is(Phase::Running) && !engine.runs_here(timer, state);
-        let list = self.list.as_ref().filter(|_| state.is_indexed());
-        let queue = self.queue.as_ref().filter(|_| queued);
-        engine.end_held(timer, state, if elsewhere { Fate::Idle } else { Fate::Free }, list, queue)
+        let fate = if elsewhere { Fate::Idle } else { Fate::Free };
+        engine.end_locked(timer, state, fate, self.list.as_ref())
     }
 }
 
 impl<H: Host> Drop for Burst<'_, '_, H> {
     fn drop(&mut self) {
-        (self.list, self.queue) = (None, None);
+        self.list = None;
         self.engine.wake_before(self.slot, self.lcore, self.earliest);
     }
 }

@@ -5,7 +5,7 @@
 //! process again, and the next one starts over. A live holder is never robbed.
 
 use super::{Engine, Timer};
-use crate::format::{CallbackId, Holder, List, ListId, Lock, Phase, Queue, State};
+use crate::format::{Holder, List, ListId, Lock, State};
 use crate::skiplist::Skiplist;
 use crate::sync::relax;
 use crate::{Fault, Host, Result};
@@ -20,14 +20,16 @@ pub(super) enum Patience {
     None,
     /// Go ahead of other waiters, but pass by a holder that is not running.
     Poller,
+    /// Wait for a holder that was only preempted.
+    Brief,
     /// Wait as long as the host allows.
     Full,
 }
 
 /// Proof of holding a lock.
-pub(super) struct Held<'a>(&'a Lock);
+pub(super) struct Guard<'a>(&'a Lock);
 
-impl Drop for Held<'_> {
+impl Drop for Guard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         self.0.release();
@@ -38,21 +40,19 @@ pub(super) struct ListGuard<'a> {
     pub id: ListId,
     pub list: &'a List,
     pub skiplist: Skiplist<'a>,
-    _held: Held<'a>,
+    _guard: Guard<'a>,
 }
 
-pub(super) struct QueueGuard<'a> {
-    pub callback: CallbackId,
-    pub queue: &'a Queue,
-    _held: Held<'a>,
+impl ListGuard<'_> {
+    /// Whether a poller is waiting for this lock.
+    #[inline(always)]
+    pub fn is_wanted(&self) -> bool {
+        self.list.lock.wanted.get() != 0
+    }
 }
 
-/// The locks without which a timer's state may not be changed.
-pub(super) struct Custody<'a> {
-    pub list: Option<ListGuard<'a>>,
-    pub queue: Option<QueueGuard<'a>>,
-    pub state: State,
-}
+/// A timer's state, and the lock of its list if it takes that to change it.
+pub(super) type LockedTimer<'a> = (Option<ListGuard<'a>>, State);
 
 impl<H: Host> Engine<'_, H> {
     /// Takes `lock`, and runs `repair` first if its holder died.
@@ -62,18 +62,18 @@ impl<H: Host> Engine<'_, H> {
         lock: &'l Lock,
         patience: Patience,
         repair: impl FnOnce() -> Result<()>,
-    ) -> Result<Held<'l>> {
+    ) -> Result<Guard<'l>> {
         let stand_back = patience == Patience::Full && lock.wanted.get() != 0;
         if stand_back || !lock.take(Holder::NOBODY, self.me) {
             self.contend(lock, patience, repair)?;
         }
-        Ok(Held(lock))
+        Ok(Guard(lock))
     }
 
     /// Takes `lock` if nobody holds it.
     #[inline(always)]
-    pub(super) fn try_lock<'l>(&self, lock: &'l Lock) -> Option<Held<'l>> {
-        lock.take(Holder::NOBODY, self.me).then(|| Held(lock))
+    pub(super) fn try_lock<'l>(&self, lock: &'l Lock) -> Option<Guard<'l>> {
+        lock.take(Holder::NOBODY, self.me).then(|| Guard(lock))
     }
 
     #[cold]
@@ -91,6 +91,10 @@ impl<H: Host> Engine<'_, H> {
                 let outcome = self.spin_then_ask(lock, || false);
                 lock.wanted.set(0);
                 outcome
+            }
+            Patience::Brief => {
+                let mut wait = H::Wait::default();
+                self.spin_then_ask(lock, || self.host.wait_briefly(&mut wait))
             }
             Patience::Full => {
                 // The poller may be paused or dead, so its wish holds only so long.
@@ -133,68 +137,27 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     pub(super) fn lock_list(&self, id: ListId, patience: Patience) -> Result<ListGuard<'_>> {
         let list = self.segment.list(id);
-        let _held = self.lock(&list.lock, patience, move || self.repair_list(id))?;
-        Ok(ListGuard { id, list, skiplist: Skiplist::new(&self.segment, id), _held })
+        let _guard = self.lock(&list.lock, patience, move || self.repair_list(id))?;
+        Ok(ListGuard { id, list, skiplist: Skiplist::new(&self.segment, id), _guard })
     }
 
     /// Locks a list if nobody holds it, and no poller waits for it.
     #[inline(always)]
     pub(super) fn try_lock_list(&self, id: ListId) -> Option<ListGuard<'_>> {
         let (list, skiplist) = (self.segment.list(id), Skiplist::new(&self.segment, id));
-        let _held = (list.lock.wanted.get() == 0).then(|| self.try_lock(&list.lock))??;
-        Some(ListGuard { id, list, skiplist, _held })
+        let _guard = (list.lock.wanted.get() == 0).then(|| self.try_lock(&list.lock))??;
+        Some(ListGuard { id, list, skiplist, _guard })
     }
 
-    #[inline]
-    pub(super) fn lock_queue(&self, id: CallbackId, patience: Patience) -> Result<QueueGuard<'_>> {
-        let queue = &self.segment.callback(id).queue;
-        let _held = self.lock(&queue.lock, patience, move || self.rebuild_queue(id))?;
-        Ok(QueueGuard { callback: id, queue, _held })
-    }
-
-    /// Takes the locks that guard `timer`, and checks that it has not moved meanwhile.
-    pub(super) fn seize(&self, timer: Timer, patience: Patience) -> Result<Custody<'_>> {
+    /// Takes the lock that guards `timer`, if any, and checks that it has not moved meanwhile.
+    pub(super) fn lock_timer(&self, timer: Timer, patience: Patience) -> Result<LockedTimer<'_>> {
         loop {
-            if let (_, Some(custody)) = self.seize_beside(None, timer, patience)? {
-                return Ok(custody);
+            let state = timer.state()?;
+            let list =
+                state.needs_list().then(|| self.lock_list(state.list(), patience)).transpose()?;
+            if timer.record.state() == state {
+                return Ok((list, state));
             }
         }
-    }
-
-    /// One attempt at [`Engine::seize`] by a caller that may hold a list already. When there is
-    /// no custody, that list may have been let go, and the caller starts again.
-    #[inline]
-    pub(super) fn seize_beside<'e>(
-        &'e self,
-        held: Option<ListGuard<'e>>,
-        timer: Timer,
-        patience: Patience,
-    ) -> Result<(Option<ListGuard<'e>>, Option<Custody<'e>>)> {
-        let state = timer.state()?;
-        let mut custody = Custody { list: None, queue: None, state };
-        let unless_holding = |holding: bool| if holding { Patience::None } else { patience };
-
-        if state.is_indexed() && held.as_ref().is_none_or(|held| held.id != state.list()) {
-            match self.lock_list(state.list(), unless_holding(held.is_some())) {
-                Ok(list) => custody.list = Some(list),
-                Err(Fault::Locked(_)) if held.is_some() => {
-                    drop(held);
-                    return self.lock_list(state.list(), patience).map(|_| (None, None));
-                }
-                Err(fault) => return Err(fault),
-            }
-        }
-        if state.is(Phase::Queued) {
-            let holding = held.is_some() || custody.list.is_some();
-            match self.lock_queue(state.callback(), unless_holding(holding)) {
-                Ok(queue) => custody.queue = Some(queue),
-                Err(Fault::Locked(_)) if holding => {
-                    drop((held, custody));
-                    return self.lock_queue(state.callback(), patience).map(|_| (None, None));
-                }
-                Err(fault) => return Err(fault),
-            }
-        }
-        Ok((held, (timer.record.state() == state).then_some(custody)))
     }
 }

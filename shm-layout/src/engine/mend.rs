@@ -1,9 +1,10 @@
 //! Making a damaged segment sound again, while it stays in use.
 
 use super::Engine;
+use super::free::Blocked;
 use super::locking::Patience;
 use crate::format::*;
-use crate::sync::U32;
+use crate::sync::U16;
 use crate::{Host, Result};
 
 impl<H: Host> Engine<'_, H> {
@@ -13,11 +14,16 @@ impl<H: Host> Engine<'_, H> {
         self.mend_tables()?;
         self.mend_pool(self.segment.blocks.iter().map(|b| &b.owner), &self.segment.free_blocks);
         self.mend_pool(self.segment.nodes.iter().map(|n| &n.owner), &self.segment.free_nodes);
+        for id in (0..self.segment.queue_blocks.len() as u32)
+            .filter(|&id| self.examine_queue_block(id).is_some())
+        {
+            self.release_queue_block(id);
+        }
         let (mut lists, mut queues) = (vec![false; LISTS], vec![false; CALLBACKS]);
         let mut discarded = 0;
         for (index, state) in self.segment.states() {
             lists[state.list().index()] |= state.is_indexed();
-            queues[state.callback().index()] |= state.is(Phase::Queued);
+            queues[state.callback().index()] |= self.is_unqueued(self.timer_at(index)?.0, state)?;
             discarded += usize::from(self.mend_record(index)?);
         }
         let tags = self.segment.blocks.iter().map(|block| block.owner.get());
@@ -30,10 +36,11 @@ impl<H: Host> Engine<'_, H> {
             guard.list.intent.timer.set(0);
             self.repair_list(id)?;
         }
-        for id in (0..CALLBACKS as u16).map(CallbackId) {
-            if queues[id.index()] || self.queue_is_in_use(id) {
-                let _guard = self.lock_queue(id, Patience::Full)?;
-                self.rebuild_queue(id)?;
+        // A sound queue is left alone, since no later repair would finish a rebuild that was cut short.
+        for id in self.callbacks() {
+            let ends = self.lock_ends(id)?;
+            if queues[id.index()] || self.verify_queue(&ends).is_some() {
+                self.rebuild_queue(ends)?;
             }
         }
         Ok(discarded)
@@ -53,7 +60,7 @@ impl<H: Host> Engine<'_, H> {
         Ok(())
     }
 
-    fn mend_pool<'o>(&self, owners: impl Iterator<Item = &'o U32>, map: &FreeMap) {
+    fn mend_pool<'o>(&self, owners: impl Iterator<Item = &'o U16>, map: &FreeMap) {
         for (id, owner) in owners.enumerate() {
             if owner.get() as usize > LISTS {
                 owner.set(0);
@@ -69,11 +76,13 @@ impl<H: Host> Engine<'_, H> {
         let (timer, state) = self.timer_at(index)?;
         let map = &self.segment.free_records;
         if let Some((_, _list)) = self.confirmed_untruth(timer, state)?
-            && timer.record.advance(state, self.freed(state))
+            && timer.record.replace(state, self.freed(state))
         {
+            self.note_withdrawal(state);
             self.release(timer, self.freed(state));
             return Ok(true);
         }
+        self.try_discard(timer, state, &mut Blocked::default());
         if state.is_allocated() {
             map.mark(index as usize);
         }

@@ -1,37 +1,42 @@
 //! One process's operations on a segment.
 //!
 //! A timer's way runs through `pool.rs`, `arm.rs`, `poll.rs` and `take.rs`, in a served slot
-//! `courier.rs` and `queue.rs`, and `delivery.rs`; `cancel.rs` ends it early. `locking.rs` and
-//! `reclaim.rs` deal with the dead.
+//! `post.rs` and `queue/`, and `delivery.rs`; `cancel.rs` and `free.rs` end it early. `locking.rs`
+//! and `reclaim.rs` deal with the dead.
 //!
-//! No thread waits for a lock while it holds a list's or a queue's. It tries the second lock,
-//! and on failure lets go of the first, so a paused process delays only what it has locked.
+//! No thread sleeps waiting for a lock while it holds a list's or a queue's. It tries the second
+//! lock, and on failure does without or lets go of the first, so a paused process delays only what
+//! it has locked.
 
 mod arm;
 mod cancel;
 mod check;
-mod courier;
 mod delivery;
 mod event;
-mod gauge;
+mod free;
+mod histogram;
 mod locking;
 mod mend;
+mod migrate;
 mod poll;
 mod pool;
+mod post;
 mod processes;
 mod queue;
 mod reclaim;
 mod registry;
+mod settle;
 mod sleep;
 mod take;
 
 pub use arm::Arming;
 pub use cancel::Found;
 pub use check::{Finding, Place};
-pub use courier::Courier;
 pub use delivery::{Delivery, Expiry};
 pub use event::{Burst, EventCell, EventPhase, EventRefusal};
+pub use migrate::migrate;
 pub use poll::{Limits, Polled};
+pub use post::Poster;
 pub use registry::AdapterSettings;
 
 use crate::format::{Detail, Holder, Record, Runner, Segment, State, TimerId};
@@ -111,7 +116,7 @@ impl Timer<'_> {
     }
 
     #[inline(always)]
-    fn runner(self) -> Runner {
-        Runner(self.record.stamp.load())
+    fn runner(self) -> Option<Runner> {
+        Runner::from_stamp(self.record.stamp.load())
     }
 }

@@ -1,17 +1,14 @@
 //! The one expiry path: merging lists by deadline. `take.rs` takes what is due from each.
 
 use super::delivery::Delivery;
-use super::gauge::{Gauge, Meters};
+use super::histogram::{Histograms, Recorder};
 use super::locking::Patience;
 use super::take::{Step, Taken, Taker, Turn};
-use super::{Engine, Expiry};
-use crate::format::{LATEST_NOW, LCORES, NEVER, Phase, SlotId};
+use super::{Engine, Expiry, Timer};
+use crate::format::{LCORES, NEVER, Phase, SlotId, State};
 use crate::skiplist::Skiplist;
 use crate::sync::Bits;
 use crate::{Damage, Fault, Host, Result};
-
-/// A poll limited to n timers also stops after filing n and this many postponed ones again.
-const SPARE_MOVES: usize = 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -60,6 +57,9 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Calls `deliver`, under no lock, for what is due on the given lists, in order.
+    ///
+    /// It takes a list's lock once for each timer and lets go before the callback, so a timer can be
+    /// cancelled until the moment it is handed over.
     pub fn poll(
         &self,
         slot: SlotId,
@@ -67,55 +67,70 @@ impl<'a, H: Host> Engine<'a, H> {
         limits: Limits,
         mut deliver: impl FnMut(&Expiry),
     ) -> Result<Polled> {
-        let now = limits.now.min(LATEST_NOW);
-        let mut gauge = Gauge::new(self.segment(), Meters::Both);
-        self.take_due(
-            slot,
-            lcores,
-            limits,
-            Phase::Running,
+        let mut recorder = Recorder::new(self.segment(), Histograms::Both);
+        let mut taker = Taker::new(self, slot, limits)?;
+        let (now, runner) = (taker.now, self.runner());
+        let commit = move |timer: Timer, pending: State| {
+            let running = pending.with_phase(Phase::Running);
+            timer.record.stamp.set(runner.0);
+            // Commit. A death after it leaves the timer in our name, and the reclaimer puts it back.
+            timer.record.replace(pending, running).then_some(running)
+        };
+        let each = &mut inline(
             #[inline(always)]
-            |taken| {
-                gauge.note(taken.state, now - taken.deadline);
-                Delivery::new(self, taken, now).map(|delivery| delivery.run(&mut deliver))
+            |taken: Taken<'a>| {
+                recorder.note(taken.state, now - taken.deadline);
+                Delivery::new(self, taken, runner, now).map(|delivery| delivery.run(&mut deliver))
+            },
+        );
+        taker.merge(
+            lcores,
+            #[inline(always)]
+            |taker, turn| {
+                let step = taker.step(&taker.lock(turn, taker.patience)?, turn, commit)?;
+                match step {
+                    Step::Took(taken) => {
+                        each(taken).and_then(|()| taker.fast_path(turn, commit, each))?
+                    }
+                    Step::Moved => {}
+                    Step::Later(key) => return Ok(Some(key)),
+                }
+                Ok(None)
             },
         )
     }
+}
 
-    /// Puts the due timers of the given lists into `phase`, earliest first, and hands each to
-    /// `each` under no lock.
+/// A closure can have an attribute only as an argument.
+#[inline(always)]
+fn inline<F>(closure: F) -> F {
+    closure
+}
+
+impl<H: Host> Taker<'_, '_, H> {
+    /// Gives the lists their turns, earliest first, until nothing is due or the budget is spent.
+    /// `advance` makes some progress in a turn, and returns the list's next key once that is over.
     #[inline(always)]
-    pub(super) fn take_due(
-        &self,
-        slot: SlotId,
+    pub fn merge(
+        &mut self,
         lcores: u128,
-        limits: Limits,
-        phase: Phase,
-        mut each: impl FnMut(Taken<'a>) -> Result<()>,
+        mut advance: impl FnMut(&mut Self, &Turn) -> Result<Option<u64>>,
     ) -> Result<Polled> {
-        self.check_slot(slot)?;
-        let now = limits.now.min(LATEST_NOW);
+        let (slot, now, count) = (self.slot, self.now, self.left);
         let mut merge = Merge { slot, now, due: 0, keys: [0; LCORES], stamps: [0; LCORES] };
-        merge.begin(self, lcores);
-        let patience = if limits.patient { Patience::Full } else { Patience::Poller };
-        let mut taker = Taker::new(self, slot, now, patience, phase);
-        let (mut left, mut moves_left) = (limits.count, limits.count.saturating_add(SPARE_MOVES));
+        merge.begin(self.engine, lcores);
         let mut polled = Polled::default();
 
         'poll: while let Some(turn) = merge.next_turn() {
             let lcore = turn.list.lcore();
             let key = loop {
-                if left == 0 || moves_left == 0 {
+                if !self.has_budget() {
                     break 'poll;
                 }
-                match taker.step(&turn) {
-                    Ok(Step::Took(taken)) => {
-                        each(taken)?;
-                        left = taker.hurry(&turn, left - 1, &mut each)?;
-                    }
-                    Ok(Step::Moved) => moves_left -= 1,
-                    Ok(Step::Later(key)) => break key,
-                    Err(Fault::Locked(_)) if !limits.patient => {
+                match advance(self, &turn) {
+                    Ok(None) => {}
+                    Ok(Some(key)) => break key,
+                    Err(Fault::Locked(_)) if self.patience != Patience::Full => {
                         polled.passed |= 1 << lcore;
                         break NEVER;
                     }
@@ -128,7 +143,7 @@ impl<'a, H: Host> Engine<'a, H> {
             };
             merge.end_turn(lcore, key);
         }
-        Ok(Polled { fired: limits.count - left, ..polled })
+        Ok(Polled { fired: count - self.left, ..polled })
     }
 }
 

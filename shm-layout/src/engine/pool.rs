@@ -10,10 +10,18 @@ use crate::{Fault, Host, Result};
 impl<'a, H: Host> Engine<'a, H> {
     /// A new idle timer, which dies with this process if `owned`.
     pub fn allocate(&self, owned: bool) -> Result<TimerId> {
-        let (timer, state) = self.claim(owned)?;
+        let (timer, state) = self.unless_full(|| self.claim(owned))?;
         let idle = state.bare(Phase::Idle);
         make_idle(timer.record, idle);
         Ok(self.segment.timer_id(timer.index(), idle))
+    }
+
+    /// Tries again if the pool is empty, but has doomed timers to give back. No list may be locked.
+    pub(super) fn unless_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        match attempt() {
+            Err(Fault::TimersFull) if self.discard_doomed() => attempt(),
+            outcome => outcome,
+        }
     }
 
     /// `len` new idle timers with consecutive ids, which die with this process. Returns the first,
@@ -22,6 +30,7 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Rows are allocated one at a time, and from the top of the pool while single timers come from
     /// the bottom, so that nothing breaks into a row while there is room elsewhere.
     pub fn allocate_row(&self, len: usize) -> Result<Option<TimerId>> {
+        self.discard_doomed();
         let _registry = self.lock_registry(Patience::Full)?;
         let mut below = self.segment.records.len();
         while let Some(row) = self.vacant_row(below, len) {
@@ -57,7 +66,7 @@ impl<'a, H: Host> Engine<'a, H> {
         let won = self.segment.free_records.take(|index| {
             self.segment.records.get(index).is_some_and(|record| {
                 let state = record.state();
-                state.is(Phase::Free) && record.advance(state, state.claimed_by(self.me.entry()))
+                state.is(Phase::Free) && record.replace(state, state.claimed_by(self.me.entry()))
             })
         });
         let (timer, state) = self.timer_at(won.ok_or(Fault::TimersFull)? as u32)?;

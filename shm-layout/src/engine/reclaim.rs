@@ -4,15 +4,16 @@
 //! meanwhile. Every step can be repeated, and none waits for a lock: what a paused process
 //! stands in the way of is left for the next sweep.
 
-use super::cancel::Fate;
+use super::free::Blocked;
 use super::locking::Patience;
 use super::{Engine, Timer};
-use crate::format::{CALLBACKS, CallbackId, Holder, ListId, Lock, PROCESSES, Phase, State, Status};
+use crate::format::{Holder, ListId, Lock, PROCESSES, Phase, Runner, State, Status};
 use crate::{Fault, Host, Result};
 
 impl<H: Host> Engine<'_, H> {
     /// Reclaims every dead process that nobody else is reclaiming, and returns their PIDs.
     pub fn reclaim(&self) -> Vec<u32> {
+        self.discard_doomed();
         (0..PROCESSES).filter_map(|entry| self.reclaim_entry(entry)).collect()
     }
 
@@ -45,27 +46,19 @@ impl<H: Host> Engine<'_, H> {
     /// Takes back everything in the name of `entry`. Returns false if something was out of reach.
     pub(super) fn sweep(&self, entry: usize) -> bool {
         let mut complete = self.repair_locks(entry);
-        // A lock that cannot be had is tried once, not once for each of a million timers.
-        let mut blocked = Vec::new();
-        let mut timers_left = false;
-        for (index, state) in self.segment.states().filter(|(_, state)| !state.is(Phase::Free)) {
-            let place = state.place();
-            if state.is_armed() && blocked.contains(&place) {
-                timers_left |= self.is_owned_by(index, state, entry);
-            } else if let Err(Fault::Locked(_)) = self.sweep_timer(index, entry) {
-                blocked.push(place);
-                complete = false;
-                timers_left |= self.is_owned_by(index, state, entry);
-            }
+        let (mut blocked, mut recount) = (Blocked::default(), self.begin_recount());
+        for (index, _) in self.segment.states().filter(|(_, state)| !state.is(Phase::Free)) {
+            complete &=
+                !matches!(self.sweep_timer(index, entry, &mut blocked), Err(Fault::Locked(_)));
+            recount.note(self.segment.records[index as usize].state());
         }
-        // An heir to its lcores or subscriptions would be handed the timers that are left.
-        if !timers_left {
-            self.vacate_seats(entry);
-        }
+        self.finish_recount(recount);
+        // Only now, so that an heir to its lcores or subscriptions is handed none of its timers.
+        self.vacate_seats(entry);
         // It may have died owing somebody a wake-up.
         let slots = self.segment.tables.slots.iter().filter_map(|slot| slot.id());
         slots.for_each(|slot| self.ring(slot, !0));
-        (0..CALLBACKS).for_each(|callback| self.rouse_subscriber(CallbackId(callback as u16)));
+        self.callbacks().for_each(|callback| self.rouse_subscriber(callback));
         complete
     }
 
@@ -73,11 +66,12 @@ impl<H: Host> Engine<'_, H> {
         let left = |lock: &Lock| lock.holder().is_some_and(|h| h.entry() == entry && h != self.me);
         let (tables, patience) = (self.segment.tables, Patience::Poller);
         let lists = ListId::all().filter(|&id| left(&self.segment.list(id).lock));
-        let queues = (0..CALLBACKS as u16).map(CallbackId);
-        let queues = queues.filter(|&id| left(&self.segment.callback(id).queue.lock));
+        let heads = self.callbacks().filter(|&id| left(&self.queue(id).head.lock));
+        let tails = self.callbacks().filter(|&id| left(&self.queue(id).tail.lock));
         let registry = left(&tables.registry).then(|| self.lock_registry(patience).map(drop));
         let outcomes = (lists.map(|id| self.lock_list(id, patience).map(drop)))
-            .chain(queues.map(|id| self.lock_queue(id, patience).map(drop)))
+            .chain(heads.map(|id| self.lock_head(id, patience).map(drop)))
+            .chain(tails.map(|id| self.lock_tail(id, patience).map(drop)))
             .chain(registry);
         outcomes.filter(|outcome| matches!(outcome, Err(Fault::Locked(_)))).count() == 0
     }
@@ -88,49 +82,51 @@ impl<H: Host> Engine<'_, H> {
         state.is_allocated() && owner.is_some_and(|owner| owner.entry() == entry)
     }
 
-    fn sweep_timer(&self, index: u32, entry: usize) -> Result<()> {
+    /// Frees a timer that `entry` owned, releases a record that it had claimed, or puts back an
+    /// expiry that it had in hand.
+    fn sweep_timer(&self, index: u32, entry: usize, blocked: &mut Blocked) -> Result<()> {
         let (timer, state) = self.timer_at(index)?;
         if self.is_owned_by(index, state, entry) {
-            match self.end(timer, Fate::Free, None, Patience::Poller) {
+            match self.free_one_of_many(timer, blocked) {
                 Ok(_) | Err(Fault::StaleTimer) => {}
                 Err(fault) => return Err(fault),
             }
         }
-        self.take_back(index, entry)
-    }
-
-    /// Releases a record that `entry` had claimed, or puts back an expiry that it had in hand.
-    pub(super) fn take_back(&self, index: u32, entry: usize) -> Result<()> {
         loop {
             let (timer, state) = self.timer_at(index)?;
-            let done = match state.phase() {
+            let runner = timer.runner().filter(|runner| runner.entry() == entry);
+            let in_hand = runner.is_some();
+            let doomed = state.has(State::DOOMED);
+            match state.phase() {
                 Phase::Claimed if state.claimant() == entry => {
                     self.release(timer, state);
-                    true
+                    return Ok(());
                 }
-                Phase::Posting | Phase::Running if timer.runner().entry() == entry => {
-                    self.put_back(timer, state, entry)?
+                Phase::Running if in_hand && doomed => _ = self.let_go_of_doomed(timer, state),
+                Phase::Held | Phase::Running if in_hand && !doomed => {
+                    let patience = blocked.patience(state.list(), Patience::Poller);
+                    self.put_back(timer, state, runner, patience)
+                        .inspect_err(|_| blocked.add(state.list()))?;
                 }
-                _ => true,
-            };
-            if done {
-                return Ok(());
+                _ => {
+                    self.try_discard(timer, state, blocked);
+                    return Ok(());
+                }
             }
         }
     }
 
-    /// Returns false if the state has changed.
-    fn put_back(&self, timer: Timer, old: State, entry: usize) -> Result<bool> {
-        if old.has(State::DOOMED) {
-            let freed = self.freed(old);
-            return Ok(timer.record.advance(old, freed) && {
-                self.release(timer, freed);
-                true
-            });
-        }
-        // A runner's name is written under the lock of the list or, for a queued timer, the queue.
-        let list = self.lock_list(old.list(), Patience::Poller)?;
-        if timer.record.state() != old || timer.runner().entry() != entry {
+    /// Returns a timer that is `Held` or `Running` to its list, for a runner that is dead or is the
+    /// caller. Returns false if it has changed hands or states.
+    pub(super) fn put_back(
+        &self,
+        timer: Timer,
+        old: State,
+        runner: Option<Runner>,
+        patience: Patience,
+    ) -> Result<bool> {
+        let list = self.lock_list(old.list(), patience)?;
+        if timer.record.state() != old || timer.runner() != runner {
             return Ok(false);
         }
         if !list.skiplist.is_started() {
@@ -140,7 +136,7 @@ impl<H: Host> Engine<'_, H> {
         beacon.set_earliest(beacon.earliest().min(timer.record.deadline.get()));
         let mark = if old.is(Phase::Running) { State::REDELIVERED } else { 0 };
         // Commit. A death after it leaves the filing to the list's repair.
-        if !timer.record.advance(old, old.with(mark).with_phase(Phase::Pending)) {
+        if !timer.record.replace(old, old.with(mark).with_phase(Phase::Pending)) {
             return Ok(false);
         }
         timer.record.stamp.set(beacon.stamp());

@@ -1,7 +1,7 @@
 //! The tables of slots and callback IDs. One lock guards changes to both; look-ups take none.
 
 use super::Engine;
-use super::locking::{Held, Patience};
+use super::locking::{Guard, Patience};
 use crate::format::{CALLBACKS, CallbackId, LCORES, Slot, SlotId, SlotKind, Status};
 use crate::{Fault, Host, Result};
 
@@ -26,10 +26,18 @@ impl Slot {
         };
         (settings.ticks != 0 && settings.tick != 0).then_some(settings)
     }
+
+    pub(super) fn set_adapter(&self, adapter: AdapterSettings) {
+        self.adapter_tick.set(adapter.tick);
+        self.adapter_ticks.set(adapter.ticks);
+        self.adapter_capacity.set(adapter.capacity);
+        self.adapter_periodic.set(adapter.periodic.into());
+        self.adapter_created.set(adapter.created);
+    }
 }
 
 impl<H: Host> Engine<'_, H> {
-    pub(super) fn lock_registry(&self, patience: Patience) -> Result<Held<'_>> {
+    pub(super) fn lock_registry(&self, patience: Patience) -> Result<Guard<'_>> {
         self.lock(&self.segment.tables.registry, patience, || {
             self.reopen_slots();
             Ok(())
@@ -51,6 +59,12 @@ impl<H: Host> Engine<'_, H> {
         if known { Ok(()) } else { Err(Fault::UnknownCallback) }
     }
 
+    /// Every registered callback ID.
+    pub(super) fn callbacks(&self) -> impl Iterator<Item = CallbackId> + use<H> {
+        let registered = self.segment.tables.header.callbacks.load().min(CALLBACKS as u32);
+        (0..registered as u16).map(CallbackId)
+    }
+
     pub fn find_callback(&self, name: &str) -> Option<CallbackId> {
         let tables = self.segment.tables;
         let mut registered = tables.callbacks.iter().take(tables.header.callbacks.load() as usize);
@@ -70,7 +84,8 @@ impl<H: Host> Engine<'_, H> {
                 return Err(Fault::CallbacksFull);
             }
             self.segment.tables.callbacks[id as usize].name.set(name);
-            // Commit. A death before it leaves a name that the next registration overwrites.
+            self.segment.start_queue(CallbackId(id as u16));
+            // Commit. A death before it leaves a name and a queue that the next registration overwrites.
             count.store(id + 1);
             Ok(CallbackId(id as u16))
         })
@@ -120,11 +135,7 @@ impl<H: Host> Engine<'_, H> {
         };
         let id = SlotId::new(index, kind, generation);
         slot.name.set(name);
-        slot.adapter_tick.set(adapter.tick);
-        slot.adapter_ticks.set(adapter.ticks);
-        slot.adapter_capacity.set(adapter.capacity);
-        slot.adapter_periodic.set(adapter.periodic.into());
-        slot.adapter_created.set(adapter.created);
+        slot.set_adapter(adapter);
         slot.stopped.set(slot.adapter().is_some().into());
         self.reset_counters(id);
         // Commit. A death before it leaves the slot vacant.

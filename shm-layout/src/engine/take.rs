@@ -1,14 +1,16 @@
 //! Taking due timers from the front of a list.
 //!
-//! A poll takes a list's lock once for each timer and lets go before the callback, so a timer is
-//! cancellable until the moment it is handed over. A timer armed after the poll began is set aside
-//! for the next one, which keeps the order and lets the poll end.
+//! A timer armed after the poll began is set aside for the next one, which keeps the order and lets
+//! the poll end.
 
 use super::locking::{ListGuard, Patience};
-use super::{Engine, Timer};
-use crate::format::{LATEST, ListId, NEVER, Phase, Runner, SlotId, State};
+use super::{Engine, Limits, Timer};
+use crate::format::{LATEST, LATEST_NOW, ListId, NEVER, Phase, SlotId, SlotKind, State};
 use crate::skiplist::{Front, Skiplist};
 use crate::{Damage, Fault, Host, Result};
+
+/// A poll limited to n timers also stops after filing n and this many postponed ones again.
+const SPARE_MOVES: usize = 1024;
 
 /// A due timer that a poll has taken from its list.
 #[derive(Clone, Copy)]
@@ -30,7 +32,7 @@ pub(super) struct Turn {
 
 pub(super) enum Step<'a> {
     Took(Taken<'a>),
-    /// The front entry was filed elsewhere.
+    /// The front entry was filed elsewhere, or its timer has been freed.
     Moved,
     /// The front entry has this key, which is too late.
     Later(u64),
@@ -38,53 +40,57 @@ pub(super) enum Step<'a> {
 
 /// What a poll carries from one timer to the next.
 pub(super) struct Taker<'e, 'a, H: Host> {
-    engine: &'e Engine<'a, H>,
-    slot: SlotId,
-    now: u64,
-    patience: Patience,
-    claim: Claim,
+    pub engine: &'e Engine<'a, H>,
+    pub slot: SlotId,
+    pub now: u64,
+    pub patience: Patience,
+    /// How many more timers it may take, and how many more entries it may move.
+    pub left: usize,
+    moves_left: usize,
     /// The deadline of the timer taken last.
     latest: u64,
     aside: Vec<Timer<'a>>,
 }
 
-/// In whose name, and into which phase, timers are taken.
-#[derive(Clone, Copy)]
-struct Claim {
-    runner: Runner,
-    phase: Phase,
-}
-
-impl Claim {
-    /// Commit, under the list's lock. A death after it leaves the timer in our name, and the
-    /// reclaimer puts it back.
-    #[inline(always)]
-    fn commit(self, timer: Timer, pending: State, deadline: u64) -> Taken {
-        let state = pending.with_phase(self.phase);
-        timer.record.stamp.set(self.runner.0);
-        timer.record.commit(state);
-        Taken { timer, state, deadline }
-    }
-}
-
 impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     #[inline(always)]
-    pub fn new(
-        engine: &'e Engine<'a, H>,
-        slot: SlotId,
-        now: u64,
-        patience: Patience,
-        phase: Phase,
-    ) -> Self {
-        let claim = Claim { runner: engine.runner(), phase };
-        Self { engine, slot, now, patience, claim, latest: 0, aside: Vec::new() }
+    pub fn new(engine: &'e Engine<'a, H>, slot: SlotId, limits: Limits) -> Result<Self> {
+        engine.check_slot(slot)?;
+        Ok(Self {
+            engine,
+            slot,
+            now: limits.now.min(LATEST_NOW),
+            patience: if limits.patient { Patience::Full } else { Patience::Poller },
+            left: limits.count,
+            moves_left: limits.count.saturating_add(SPARE_MOVES),
+            latest: 0,
+            aside: Vec::new(),
+        })
     }
 
-    /// Deals with the front entry, whatever it is. No lock is held on return.
     #[inline(always)]
-    pub fn step(&mut self, turn: &Turn) -> Result<Step<'a>> {
-        let list = self.engine.lock_list(turn.list, self.patience)?;
-        self.engine.check_slot(self.slot)?;
+    pub fn has_budget(&self) -> bool {
+        self.left != 0 && self.moves_left != 0
+    }
+
+    /// Locks the list whose turn it is, unless its slot has been freed.
+    #[inline(always)]
+    pub fn lock(&self, turn: &Turn, patience: Patience) -> Result<ListGuard<'e>> {
+        let list = self.engine.lock_list(turn.list, patience)?;
+        self.engine.check_slot(self.slot).map(|()| list)
+    }
+
+    /// Deals with the front entry, whatever it is. There must be budget left.
+    ///
+    /// If its timer is due, `commit` changes its state from `Pending`, and returns the new one. That
+    /// fails only if the timer has just been freed.
+    #[inline(always)]
+    pub fn step(
+        &mut self,
+        list: &ListGuard,
+        turn: &Turn,
+        commit: impl FnOnce(Timer<'a>, State) -> Option<State>,
+    ) -> Result<Step<'a>> {
         let front = match list.skiplist.front()? {
             Some(front) if front.key <= turn.until => front,
             front => {
@@ -103,51 +109,51 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
             || too_new
             || !(self.latest..=front.key).contains(&deadline)
         {
-            return self.postpone(&list, front, timer, state).map(|()| Step::Moved);
+            self.moves_left -= 1;
+            return self.postpone(list, front, timer, state).map(|()| Step::Moved);
         }
 
         let periodic = state.has(State::PERIODIC);
-        let next_key = if periodic { Some(self.next_key(&list, timer, deadline)?) } else { None };
-        let taken = self.claim.commit(timer, state, deadline);
+        let next_key = if periodic { Some(self.next_key(list, timer, deadline)?) } else { None };
+        let Some(state) = commit(timer, state) else { return Ok(Step::Moved) };
         list.skiplist.pop(front)?;
         if let Some(key) = next_key {
             list.file_at(key, timer)?;
         }
-        self.latest = deadline;
-        Ok(Step::Took(taken))
+        (self.left, self.latest) = (self.left - 1, deadline);
+        Ok(Step::Took(Taken { timer, state, deadline }))
     }
 
-    /// Does in half the instructions what up to `left` steps would, for as long as the lock is
-    /// free and the front is a one-shot that was armed before the poll and not postponed since.
-    /// Returns how many are then left.
+    /// Does in half the instructions what further steps would, for as long as the lock is free and
+    /// the front is a one-shot that was armed before the poll and not postponed since. It locks the
+    /// list for each timer, and calls `each` under no lock.
     #[inline(always)]
-    pub fn hurry(
+    pub fn fast_path(
         &mut self,
         turn: &Turn,
-        mut left: usize,
+        commit: impl Fn(Timer<'a>, State) -> Option<State>,
         each: &mut impl FnMut(Taken<'a>) -> Result<()>,
-    ) -> Result<usize> {
-        let Self { engine, claim, mut latest, .. } = *self;
+    ) -> Result<()> {
+        let Self { engine, mut left, mut latest, .. } = *self;
         let lock = &engine.segment.list(turn.list).lock;
-        let Some(drain) = Skiplist::new(&engine.segment, turn.list).drain() else {
-            return Ok(left);
-        };
+        let Some(drain) = Skiplist::new(&engine.segment, turn.list).drain() else { return Ok(()) };
         while left > 0
-            && let Some(held) = engine.try_lock(lock)
+            && let Some(guard) = engine.try_lock(lock)
             && let Some(taken) = drain.pop(|key, index| {
                 let (timer, state) = engine.timer_at(index).ok()?;
                 let older = (timer.record.stamp.get().wrapping_sub(turn.stamp) as i32) < 0;
                 let plain = state.is_one_shot_on(turn.list) && timer.record.deadline.get() == key;
                 let next = latest <= key && key <= turn.until;
-                (plain && older && next).then(|| claim.commit(timer, state, key))
+                let state = (plain && older && next).then(|| commit(timer, state))??;
+                Some(Taken { timer, state, deadline: key })
             })
         {
-            drop(held);
+            drop(guard);
             (left, latest) = (left - 1, taken.deadline);
             each(taken)?;
         }
-        self.latest = latest;
-        Ok(left)
+        (self.left, self.latest) = (left, latest);
+        Ok(())
     }
 
     /// Where a periodic timer waits during its delivery.
@@ -157,7 +163,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         let (missed, next) = schedule.advance(deadline, self.now);
         list.list.intent.missed.add(missed);
         // A subscriber does its own catching up, so the service core need not look back.
-        let posted = self.claim.phase == Phase::Posting;
+        let posted = self.slot.kind() == SlotKind::Served;
         Ok(if posted { schedule.tick_after(deadline, self.now) } else { next })
     }
 
@@ -172,6 +178,9 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     ) -> Result<()> {
         if !state.is_indexed() || state.list() != list.id {
             return Err(Damage::Block.into());
+        }
+        if state.has(State::DOOMED) {
+            return self.engine.discard(list, timer);
         }
         let deadline = timer.record.deadline.get();
         let key = if !state.is(Phase::Pending) {
@@ -190,9 +199,8 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     /// Files a timer that was set aside under its deadline again. If this fails or the process
     /// dies first, the timer is due a nanosecond after this poll anyway.
     fn restore(&self, timer: Timer) -> Result<()> {
-        let custody = self.engine.seize(timer, self.patience)?;
-        match &custody.list {
-            Some(list) if custody.state.is(Phase::Pending) => list.refile(timer),
+        match self.engine.lock_timer(timer, self.patience)? {
+            (Some(list), state) if state.is(Phase::Pending) => list.refile(timer),
             _ => Ok(()),
         }
     }

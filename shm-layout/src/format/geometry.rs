@@ -2,12 +2,14 @@
 //!
 //! | Per timer of capacity | Bytes |
 //! |---|---|
-//! | record and detail | 64 |
+//! | record and detail | 56 |
 //! | a share of a block, which holds at least `MIN_ENTRIES` | 56 |
 //! | a share of the lanes, whose nodes hold at least `MIN_CHILDREN` | 3 |
+//! | two entries of a queue, since one may be stale | 9 |
 //! | staging blocks and free maps | 2 |
 //!
-//! The fixed part is the tables, and one block and one node for each list: under 15 MiB.
+//! The fixed part is the tables, one block and one node for each list, and two blocks for each
+//! queue: under 15 MiB.
 
 /// Loom explores every atomic that it sees made, so its tables are tiny.
 const fn table_size(entries: usize) -> usize {
@@ -35,6 +37,11 @@ pub const BOOKMARKS: usize = 4;
 /// More lanes than `MAX_TIMERS` can need. It bounds every walk of a damaged list.
 pub const MAX_HEIGHT: u32 = 10;
 
+/// Entries in a block of a queue, which with its link fills four cache lines.
+pub const QUEUE_BLOCK_ENTRIES: usize = if cfg!(loom) { 2 } else { 62 };
+/// Blocks set aside for each queue. With two, one that is being drained can always move on.
+pub const RESERVED_QUEUE_BLOCKS: usize = 2;
+
 /// Stands for "no deadline". It sorts after every key.
 pub const NEVER: u64 = u64::MAX;
 /// Deadlines saturate here.
@@ -48,6 +55,8 @@ pub struct Geometry {
     pub timers: usize,
     pub blocks: usize,
     pub nodes: usize,
+    /// The reserved ones come first.
+    pub queue_blocks: usize,
 }
 
 impl Geometry {
@@ -64,6 +73,13 @@ impl Geometry {
         let spare = if cfg!(loom) { 0 } else { PROCESSES };
         let extra_blocks = timers / MIN_ENTRIES + staging + spare;
         let extra_nodes = extra_blocks / (MIN_CHILDREN - 1) + spare;
-        Some(Self { timers, blocks: LISTS + extra_blocks, nodes: LISTS + extra_nodes })
+        let queue_blocks =
+            CALLBACKS * RESERVED_QUEUE_BLOCKS + (2 * timers).div_ceil(QUEUE_BLOCK_ENTRIES) + spare;
+        Some(Self {
+            timers,
+            blocks: LISTS + extra_blocks,
+            nodes: LISTS + extra_nodes,
+            queue_blocks,
+        })
     }
 }

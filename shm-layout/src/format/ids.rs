@@ -17,6 +17,12 @@ impl CallbackId {
     pub fn index(self) -> usize {
         usize::from(self.0) % CALLBACKS
     }
+
+    /// What a block of its queue has as its owner. Zero is "free".
+    #[inline(always)]
+    pub fn tag(self) -> u16 {
+        self.index() as u16 + 1
+    }
 }
 
 /// Who polls a slot, and by which clock.
@@ -91,8 +97,8 @@ impl ListId {
 
     /// What a block or node of this list has as its owner. Zero is "free".
     #[inline(always)]
-    pub fn tag(self) -> u32 {
-        self.0 + 1
+    pub fn tag(self) -> u16 {
+        self.0 as u16 + 1
     }
 }
 
@@ -119,7 +125,7 @@ impl Holder {
     }
 }
 
-/// A thread that has an expiry in hand: thread, process entry, and a zero bit. It needs no
+/// A thread that has an expiry in hand: thread, process entry, and two zero bits. It needs no
 /// generation, because an entry is not reused until its expiries have been taken back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Runner(pub u32);
@@ -127,10 +133,15 @@ pub struct Runner(pub u32);
 impl Runner {
     #[inline(always)]
     pub fn new(process: Holder, thread: u32) -> Self {
-        Self(thread << 9 | (process.entry() as u32) << 1)
+        Self(thread << 10 | (process.entry() as u32) << 2)
+    }
+
+    #[inline(always)]
+    pub fn from_stamp(stamp: u32) -> Option<Self> {
+        (stamp & 3 == 0).then_some(Self(stamp))
     }
 
     pub fn entry(self) -> usize {
-        Holder(self.0 >> 1).entry()
+        Holder(self.0 >> 2).entry()
     }
 }

@@ -1,7 +1,7 @@
 //! The parts of a skiplist. All are guarded by the lock of the list that owns them.
 
 use super::{BLOCK_ENTRIES, BOOKMARKS, FANOUT};
-use crate::sync::{Array, U8, U32, U64};
+use crate::sync::{Array, U8, U16, U32, U64};
 
 /// A block's header. Headers have a dense array to themselves, so they stay in the cache.
 #[derive(Default)]
@@ -11,7 +11,9 @@ pub struct Block {
     pub occupied: U64,
     pub parent: U32,
     /// The tag of its list, or zero. This, not the free map, says who has it.
-    pub owner: U32,
+    pub owner: U16,
+    /// One if its keys were very close together when it last split, or zero.
+    pub crowded: U16,
 }
 
 /// A timer's place in a block. The key is in halves so that an entry takes twelve bytes.
@@ -58,7 +60,7 @@ pub struct Node {
     pub len: U32,
     pub parent: U32,
     /// As [`Block::owner`].
-    pub owner: U32,
+    pub owner: U16,
 }
 
 #[derive(Default)]
@@ -85,7 +87,7 @@ pub struct Head {
     /// The fewest entries that may have this many blocks.
     pub least_len: U32,
     /// What its blocks and nodes have as their owner.
-    pub tag: U32,
+    pub tag: U16,
     /// Positions in the first block, by ascending key.
     pub order: Array<U8, BLOCK_ENTRIES>,
     pub bookmarks: Array<Bookmark, BOOKMARKS>,

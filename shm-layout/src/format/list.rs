@@ -26,6 +26,8 @@ pub struct Beacon {
     pub alarm: U64,
     /// Polls that found something due.
     pub epoch: U64,
+    /// Set when a timer was freed without the lock, and its record is still to be released.
+    pub has_doomed: U32,
 }
 
 impl Beacon {
@@ -36,7 +38,7 @@ impl Beacon {
     }
 
     /// What a record is stamped with when armed, so that a poll can tell that it is too new.
-    /// It is odd, where a `Runner` is even.
+    /// It is odd, where every other stamp is even.
     #[inline(always)]
     pub fn stamp(&self) -> u32 {
         (self.epoch.get() as u32) << 1 | 1

@@ -1,20 +1,24 @@
 //! A timer: the truth from which skiplists and queues are rebuilt.
 //!
 //! ```text
-//! Free ⇄ Claimed ⇄ Idle ⇄ Pending ──────────────────────► Running ─► Idle, or Pending if periodic
-//!                            └─► Posting ─► Queued ─────────┘        (served slots)
+//! Free ⇄ Claimed ⇄ Idle ⇄ Pending ─────────────────────► Running ─► Idle, or Pending if periodic
+//!                            └─► (Held) ─► Queued ─────────┘        (served slots)
 //! ```
+//!
+//! Every change of state is a compare-and-swap, except that of a claim.
 //!
 //! | Phase | Who may change the state |
 //! |---|---|
-//! | `Free`, `Idle`, `Posting` | anybody, by compare-and-swap |
+//! | `Free`, `Idle`, `Queued` | anybody, but only the holder of the queue's head makes it `Running` |
 //! | `Claimed` | the process that it names |
-//! | `Pending` | the holder of its list's lock |
-//! | `Queued` | the holder of its queue's lock |
-//! | `Running` | its runner, or whoever frees it, by compare-and-swap |
+//! | `Pending`, `Held` | the holder of its list's lock |
+//! | `Running` | its runner |
 //!
-//! A periodic timer stays in its skiplist through every phase of a delivery, so no consumer ever
-//! takes a list's lock. Whatever puts a timer into a skiplist or takes it out holds that lock too.
+//! A periodic timer stays in its skiplist through every phase of a delivery, so no consumer needs a
+//! list's lock. Whatever puts a timer into a skiplist or takes it out holds that lock too.
+//!
+//! Anybody may free a timer at any time. If its runner or its list is not done with the record, it
+//! is only marked [`State::DOOMED`], and the last of those two releases it.
 
 use std::num::NonZeroU64;
 
@@ -30,25 +34,24 @@ pub struct Record {
     /// The first deadline not yet delivered. While `Idle`, the last one it had, or `NEVER`.
     pub deadline: U64,
     pub arg: U64,
-    /// Where the skiplist has it: `block * 64 + position`. Part of the index, not of the truth.
+    /// Where the skiplist has it, for `Skiplist::remove`. Part of the index, not of the truth.
+    /// A one-shot that has been taken from a queue keeps its receipt here.
     pub entry: U32,
-    /// While `Pending`, the list's epoch when it was armed; while `Posting` or `Running`, its runner.
+    /// While `Pending`, the list's epoch when it was armed; while `Queued`, its place in the queue;
+    /// while `Held` or `Running`, its runner. The low two bits tell the three apart.
     pub stamp: U32,
 }
 
 /// The rest of a timer, in an array of its own so that it stays out of the cache.
 #[derive(Default)]
-#[repr(C, align(32))]
+#[repr(C)]
 pub struct Detail {
     pub period: U64,
     pub policy: U64,
     /// The `Holder` that it dies with, or zero if it is detached.
     pub owner: U32,
-    /// Its neighbours while `Queued`, as index + 1.
-    pub previous: U32,
-    pub next: U32,
-    /// How often it has been taken from a queue, which tells one such delivery from the next.
-    pub takings: U32,
+    /// The receipt of a periodic timer that has been taken from a queue.
+    pub receipt: U32,
 }
 
 impl Record {
@@ -57,19 +60,7 @@ impl Record {
         State(self.state.load())
     }
 
-    /// Commits a change of state, unless the state is no longer `old`. The caller holds the lock,
-    /// if any, that guards `old`.
-    #[inline(always)]
-    #[must_use]
-    pub fn advance(&self, old: State, new: State) -> bool {
-        if old.is(Phase::Pending) {
-            self.commit(new);
-            return true;
-        }
-        self.replace(old, new)
-    }
-
-    /// Commits a change from a state that no lock guards, unless the state is no longer `old`.
+    /// Commits a change of state, unless the state is no longer `old`.
     #[inline(always)]
     #[must_use]
     pub fn replace(&self, old: State, new: State) -> bool {
@@ -98,8 +89,8 @@ pub enum Phase {
     Claimed,
     Idle,
     Pending,
-    /// Due, and on its way from a list to a queue.
-    Posting,
+    /// Due, and kept by a service core until its queue can take it.
+    Held,
     Queued,
     Running,
     /// No operation writes this.
@@ -121,7 +112,7 @@ impl State {
     /// An earlier delivery of this expiry was cut short.
     pub const REDELIVERED: u64 = 1 << 4;
     pub const FREE_ON_DELIVERY: u64 = 1 << 5;
-    /// Freed while `Running`. Its runner gives the record back.
+    /// Freed, but its runner or its list still has the record.
     pub const DOOMED: u64 = 1 << 6;
 
     const PHASE: u64 = 7;
@@ -134,13 +125,6 @@ impl State {
         Self(u64::from(generation) << 32 | Phase::Idle as u64)
     }
 
-    /// Whether it is `Pending` and of this generation, in one comparison.
-    #[inline(always)]
-    pub fn is_pending_as(self, generation: u32) -> bool {
-        self.0 & (Self::GENERATION | Self::PHASE)
-            == Self::idle(generation).with_phase(Phase::Pending).0
-    }
-
     #[inline(always)]
     pub fn phase(self) -> Phase {
         use Phase::*;
@@ -149,7 +133,7 @@ impl State {
             1 => Claimed,
             2 => Idle,
             3 => Pending,
-            4 => Posting,
+            4 => Held,
             5 => Queued,
             6 => Running,
             _ => Invalid,
@@ -181,11 +165,6 @@ impl State {
         ListId::new((self.0 >> 16 & 0xffff) as usize)
     }
 
-    /// The list, and perhaps the queue, whose locks may guard an armed timer.
-    pub fn place(self) -> (ListId, Option<CallbackId>) {
-        (self.list(), self.is(Phase::Queued).then(|| self.callback()))
-    }
-
     pub fn claimant(self) -> usize {
         (self.0 >> 16 & 0xffff) as usize % PROCESSES
     }
@@ -208,9 +187,21 @@ impl State {
         self.is(Phase::Pending) || self.has(Self::PERIODIC) && self.is_armed()
     }
 
+    /// Whether ending or replacing its arming takes its list's lock.
+    #[inline(always)]
+    pub fn needs_list(self) -> bool {
+        self.is_indexed() || self.is(Phase::Held)
+    }
+
+    #[inline(always)]
+    pub fn is_queued_for(self, callback: CallbackId) -> bool {
+        self.is(Phase::Queued) && self.callback() == callback
+    }
+
     #[inline(always)]
     pub fn is_pending_on(self, list: ListId) -> bool {
-        self.0 & (Self::PHASE | Self::LIST) == Phase::Pending as u64 | (list.index() as u64) << 16
+        self.0 & (Self::PHASE | Self::DOOMED | Self::LIST)
+            == Phase::Pending as u64 | (list.index() as u64) << 16
     }
 
     #[inline(always)]

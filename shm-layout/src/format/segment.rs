@@ -13,9 +13,12 @@ pub struct Segment<'a> {
     pub blocks: &'a [Block],
     pub entries: &'a [Array<Entry, BLOCK_ENTRIES>],
     pub nodes: &'a [Node],
+    pub queue_blocks: &'a [QueueBlock],
     pub free_records: FreeMap<'a>,
     pub free_blocks: FreeMap<'a>,
     pub free_nodes: FreeMap<'a>,
+    /// Of those that are not reserved.
+    pub free_queue_blocks: FreeMap<'a>,
     /// A copy of the header's, which never changes.
     pub salt: u32,
 }
@@ -31,7 +34,8 @@ trait Source<'a> {
 impl<'a> Segment<'a> {
     /// The order of the arrays in a segment.
     fn carve(geometry: Geometry, source: &mut impl Source<'a>) -> Self {
-        let Geometry { timers, blocks, nodes } = geometry;
+        let Geometry { timers, blocks, nodes, queue_blocks } = geometry;
+        let pooled = queue_blocks - CALLBACKS * RESERVED_QUEUE_BLOCKS;
         let tables: &Tables = &source.array(1)[0];
         Self {
             tables,
@@ -40,23 +44,28 @@ impl<'a> Segment<'a> {
             blocks: source.array(blocks),
             entries: source.array(blocks),
             nodes: source.array(nodes),
+            queue_blocks: source.array(queue_blocks),
             free_records: FreeMap::new(timers, source.array(FreeMap::words(timers))),
             free_blocks: FreeMap::new(blocks, source.array(FreeMap::words(blocks))),
             free_nodes: FreeMap::new(nodes, source.array(FreeMap::words(nodes))),
+            free_queue_blocks: FreeMap::new(pooled, source.array(FreeMap::words(pooled))),
             salt: tables.header.salt.get(),
         }
     }
 
     /// How many bytes a segment needs.
     pub fn size(geometry: Geometry) -> usize {
-        let Geometry { timers, blocks, nodes } = geometry;
-        let free_maps = [timers, blocks, nodes].map(|items| span::<U64>(FreeMap::words(items)));
+        let Geometry { timers, blocks, nodes, queue_blocks } = geometry;
+        let pooled = queue_blocks - CALLBACKS * RESERVED_QUEUE_BLOCKS;
+        let free_maps =
+            [timers, blocks, nodes, pooled].map(|items| span::<U64>(FreeMap::words(items)));
         span::<Tables>(1)
             + span::<Record>(timers)
             + span::<Detail>(timers)
             + span::<Block>(blocks)
             + span::<Entry>(blocks * BLOCK_ENTRIES)
             + span::<Node>(nodes)
+            + span::<QueueBlock>(queue_blocks)
             + free_maps.iter().sum::<usize>()
     }
 
@@ -88,8 +97,22 @@ impl<'a> Segment<'a> {
         header.salt.set(salt);
         slots[0].tenancy.set(SlotId::new(0, plain, salt).0, Status::Open);
         callbacks[CallbackId::DEFAULT.index()].name.set("default");
+        self.start_queue(CallbackId::DEFAULT);
         header.callbacks.set(1);
         header.magic.store(MAGIC);
+    }
+
+    /// Makes a queue that has no block into an empty one, in the first of its reserved blocks.
+    pub(crate) fn start_queue(&self, callback: CallbackId) {
+        let (queue, id) =
+            (&self.callback(callback).queue, callback.index() * RESERVED_QUEUE_BLOCKS);
+        self.queue_blocks[id].owner.set(callback.tag());
+        self.queue_blocks[id].next.set(0);
+        queue.blocks.set(1);
+        queue.compacting.set(0);
+        let cursor = |count| Cursor { place: QueuePlace::new(id as u32, 0), count };
+        queue.head.set_cursor(cursor(0));
+        queue.tail.set_cursor(cursor(queue.withdrawn.get()));
     }
 
     #[inline(always)]
@@ -202,21 +225,23 @@ macro_rules! shared {
 shared! {
     U64: 8 {}
     Record: 32 { deadline arg entry stamp }
-    Detail: 32 { period policy owner previous next takings }
-    Block: 16 { occupied parent owner }
+    Detail: 24 { period policy owner receipt }
+    Block: 16 { occupied parent owner crowded }
     Array<Entry, BLOCK_ENTRIES>: 768 {}
     Node: 256 { keys children len parent owner }
     Bookmark: 16 { start width block }
     Head: 192 { len blocks root height first last staging cursor first_end last_start sorted least_len tag order bookmarks }
     Intent: 64 { timer state deadline arg period policy armed cancelled missed }
-    Beacon: 64 { alarm epoch }
+    Beacon: 64 { alarm epoch has_doomed }
     List: 576 { lock beacon intent head lateness }
     Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries }
     Process: 128 { tenancy pid name }
     Slot: 256 { tenancy stopped adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
-    Queue: 128 { lock first last len waiters subscriber }
-    Callback: 448 { name queue lateness missed }
-    Tables: 6_046_400 { header registry lcores service_bell processes slots callbacks tallies lists }
+    QueueBlock: 256 { owner next timers }
+    QueueEnd: 128 { lock passing receipts prefetched }
+    Queue: 320 { head tail waiters subscriber withdrawn blocks compacting miscounted }
+    Callback: 640 { name queue lateness missed }
+    Tables: 6_144_704 { header registry lcores service_bell processes slots callbacks tallies lists }
 }
 
 /// Differs between builds that would disagree about where something lies (FNV-1a).

@@ -1,13 +1,13 @@
 //! The part of a segment whose size is fixed.
 
 use super::{
-    CALLBACKS, Holder, LCORES, LISTS, Lateness, List, Lock, MAX_NAME, PROCESSES, SLOTS, SlotId,
-    Tally,
+    CALLBACKS, Holder, LCORES, LISTS, Lateness, List, Lock, MAX_NAME, PROCESSES, Queue, SLOTS,
+    SlotId, Tally,
 };
 use crate::sync::{Array, U8, U32, U64};
 
 pub const MAGIC: u64 = u64::from_le_bytes(*b"shmtimer");
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 #[derive(Default)]
 #[repr(C)]
@@ -194,34 +194,4 @@ pub struct Callback {
     /// As its consumers saw it.
     pub lateness: Lateness,
     pub missed: U64,
-}
-
-/// Expiries that wait for a subscriber, oldest first, linked through their timers' details. A
-/// queue therefore has no capacity of its own to run out of.
-#[derive(Default)]
-#[repr(C)]
-pub struct Queue {
-    pub lock: Lock,
-    /// Record indexes + 1, or zero.
-    pub first: U32,
-    pub last: U32,
-    pub len: U32,
-    /// The [`Waiters`] to wake at the next post, and the futex that a blocked thread sleeps on.
-    pub waiters: U32,
-    /// A `Holder`, or zero.
-    pub subscriber: U32,
-}
-
-/// How a subscriber waits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Waiters(pub u32);
-
-impl Waiters {
-    pub const THREAD: Self = Self(1);
-    pub const DESCRIPTOR: Self = Self(2);
-    pub const ALL: Self = Self(3);
-
-    pub fn include(self, other: Self) -> bool {
-        self.0 & other.0 != 0
-    }
 }

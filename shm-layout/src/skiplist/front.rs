@@ -3,7 +3,7 @@
 //! The first block is sorted once, and its order consumed from the front. An entry that joins
 //! the block later is compared with the head of that order, until too many have.
 
-use super::{Skiplist, rank};
+use super::{Skiplist, locate, rank};
 use crate::format::{BLOCK_ENTRIES, Block, Entry, Head};
 use crate::sync::{Bits, count_ones};
 use crate::{Damage, Result};
@@ -76,8 +76,7 @@ impl<'a> Skiplist<'a> {
     /// Removes what [`Skiplist::front`] has just returned.
     #[inline(always)]
     pub fn pop(self, front: Front) -> Result<()> {
-        let (id, position) =
-            (front.entry / BLOCK_ENTRIES as u32, front.entry as usize % BLOCK_ENTRIES);
+        let (id, position) = locate(front.entry);
         let block = self.segment.blocks.get(id as usize).ok_or(Damage::Block)?;
         let occupied = block.occupied.get() & !(1 << position);
         block.occupied.set(occupied);

@@ -34,6 +34,9 @@ use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, ListId, MIN_ENTRIES, Reco
 use crate::sync::count_ones;
 use crate::{Damage, Result};
 
+/// Set in a record's way back to its entry, if that was put into a crowded block.
+const CROWDED: u32 = 1 << 31;
+
 /// Two words, so that it is passed in registers.
 #[derive(Clone, Copy)]
 pub struct Skiplist<'a> {
@@ -48,7 +51,7 @@ impl<'a> Skiplist<'a> {
     }
 
     #[inline(always)]
-    fn tag(self) -> u32 {
+    fn tag(self) -> u16 {
         self.head.tag.get()
     }
 
@@ -85,8 +88,8 @@ impl<'a> Skiplist<'a> {
     /// Removes the entry that a record names.
     #[inline(always)]
     pub fn remove(self, entry: u32) -> Result<()> {
-        let (id, bit) = (entry / BLOCK_ENTRIES as u32, 1 << (entry as usize % BLOCK_ENTRIES));
-        let block = self.block(id)?;
+        let (id, position) = locate(entry);
+        let (block, bit) = (self.block(id)?, 1 << position);
         let occupied = block.occupied.get();
         if occupied & bit == 0 {
             return Err(Damage::Block.into());
@@ -122,7 +125,7 @@ impl<'a> Skiplist<'a> {
         let Some(entry) = self.entries(id)?.get(position) else { return Ok(false) };
         entry.set(key, timer);
         block.occupied.set(occupied | 1 << position);
-        self.record(timer)?.entry.set(id * BLOCK_ENTRIES as u32 + position as u32);
+        self.record(timer)?.entry.set(first_entry(id, block) + position as u32);
         if id == self.head.first.get() {
             self.head.sorted.set(self.head.sorted.get() & !(1 << position));
         }
@@ -145,6 +148,24 @@ impl<'a> Skiplist<'a> {
     fn record(self, timer: u32) -> Result<&'a Record> {
         Ok(self.segment.records.get(timer as usize).ok_or(Damage::Block)?)
     }
+}
+
+/// Whether a timer's entry lies among so many others that a poll could not move them all in time.
+#[inline(always)]
+pub fn is_crowded(record: &Record) -> bool {
+    record.entry.get() & CROWDED != 0
+}
+
+/// How a record names position 0 of block `id`.
+#[inline(always)]
+fn first_entry(id: u32, block: &Block) -> u32 {
+    (id * BLOCK_ENTRIES as u32) | (u32::from(block.crowded.get()) << CROWDED.trailing_zeros())
+}
+
+/// The block and the position that a record names.
+#[inline(always)]
+fn locate(entry: u32) -> (u32, usize) {
+    ((entry & !CROWDED) / BLOCK_ENTRIES as u32, entry as usize % BLOCK_ENTRIES)
 }
 
 fn least_len(blocks: u32) -> u32 {

@@ -1,9 +1,13 @@
 //! Blocks coming and going: starting a list, splitting, dissolving.
 
-use super::{Skiplist, rank};
+use super::{Skiplist, first_entry, rank};
 use crate::format::{BLOCK_ENTRIES, Entry, FreeMap, ListId, MIN_ENTRIES};
-use crate::sync::{Bits, U32, count_ones, prefetch_in_bulk};
+use crate::sync::{Bits, U16, count_ones, prefetch_in_bulk};
 use crate::{Damage, Result};
+
+/// A full block whose keys span less than this is crowded. In nanoseconds that is 128 for each
+/// entry, about twice what a poll takes to move one.
+const CROWDED_SPAN: u64 = 128 * BLOCK_ENTRIES as u64;
 
 impl Skiplist<'_> {
     /// Gives an unused list its first block, which it keeps from then on.
@@ -41,7 +45,9 @@ impl Skiplist<'_> {
     pub(super) fn new_block(self) -> Result<u32> {
         let blocks = self.segment.blocks;
         let id = self.acquire(&self.segment.free_blocks, |id| Some(&blocks.get(id)?.owner))?;
-        self.block(id)?.occupied.set(0);
+        let block = self.block(id)?;
+        block.occupied.set(0);
+        block.crowded.set(0);
         Ok(id)
     }
 
@@ -54,7 +60,7 @@ impl Skiplist<'_> {
     pub(super) fn acquire<'o>(
         self,
         map: &FreeMap,
-        owner: impl Fn(usize) -> Option<&'o U32>,
+        owner: impl Fn(usize) -> Option<&'o U16>,
     ) -> Result<u32> {
         let won = map.take(|id| owner(id).is_some_and(|o| o.get() == 0 && o.cas(0, self.tag())));
         Ok(won.ok_or(Damage::Pool)? as u32)
@@ -83,6 +89,10 @@ impl Skiplist<'_> {
 
     fn add_after(self, id: u32, start: u64) -> Result<u32> {
         let new = self.new_block()?;
+        // A poll moves all the entries of a small list within a millisecond.
+        let crowded = self.is_large() && is_narrow(self.entries(id)?, start);
+        self.block(id)?.crowded.set(crowded.into());
+        self.block(new)?.crowded.set(crowded.into());
         self.unbookmark(id);
         self.link_block(id, start, new)?;
         self.set_blocks(self.head.blocks.get().wrapping_add(1));
@@ -148,9 +158,10 @@ impl Skiplist<'_> {
         let (old, new) = (self.entries(from)?, self.entries(to)?);
         let vacant = !target.occupied.get();
         let (mut places, records) = (Bits(vacant), self.segment.records);
+        let first_entry = first_entry(to, target);
         for (position, place) in Bits(positions).zip(&mut places) {
             let record = records.get(new[place].copy_from(&old[position]) as usize);
-            record.ok_or(Damage::Block)?.entry.set(to * BLOCK_ENTRIES as u32 + place as u32);
+            record.ok_or(Damage::Block)?.entry.set(first_entry + place as u32);
         }
         let filled = vacant & !places.0;
         target.occupied.set(!vacant | filled);
@@ -182,8 +193,14 @@ impl Skiplist<'_> {
     }
 }
 
+/// Whether a sample of the keys of a block that is about to split all lie close to `key`. A block
+/// that is only nearly full has old keys among them, which errs towards "no".
+fn is_narrow(entries: &[Entry; BLOCK_ENTRIES], key: u64) -> bool {
+    entries.iter().step_by(8).all(|entry| entry.key().abs_diff(key) < CROWDED_SPAN)
+}
+
 /// Commits at the store. A death before it leaves the item to its list, whose repair frees it.
-pub(super) fn give_back(map: &FreeMap, id: u32, owner: &U32) {
+pub(super) fn give_back(map: &FreeMap, id: u32, owner: &U16) {
     map.unmark(id as usize);
     owner.store(0);
 }

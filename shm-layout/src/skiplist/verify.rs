@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Skiplist, least_len};
+use super::{Skiplist, least_len, locate};
 use crate::format::{BLOCK_ENTRIES, FANOUT, ListId, MIN_CHILDREN, MIN_ENTRIES, NEVER};
 use crate::sync::Bits;
 use crate::{Fault, Result};
@@ -113,8 +113,8 @@ impl Skiplist<'_> {
             let record = self.record(timer)?;
             let state = record.state();
             let belongs = state.is_indexed() && state.list().tag() == self.tag();
-            let entry = block.id * BLOCK_ENTRIES as u32 + position as u32;
-            require(belongs && record.entry.get() == entry, "an entry's timer is elsewhere")?;
+            let named = locate(record.entry.get()) == (block.id, position);
+            require(belongs && named, "an entry's timer is elsewhere")?;
         }
         Ok(occupied.count_ones() as usize)
     }
@@ -137,8 +137,7 @@ impl Skiplist<'_> {
     /// Whether the entry that record `timer` names is in use, and is its own.
     pub fn holds(self, timer: u32) -> bool {
         let holds = || -> Result<bool> {
-            let entry = self.record(timer)?.entry.get();
-            let (id, position) = (entry / BLOCK_ENTRIES as u32, entry as usize % BLOCK_ENTRIES);
+            let (id, position) = locate(self.record(timer)?.entry.get());
             let in_use = self.block(id)?.occupied.get() & 1 << position != 0;
             Ok(in_use && self.entries(id)?[position].timer.get() == timer)
         };

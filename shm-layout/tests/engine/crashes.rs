@@ -13,7 +13,7 @@ use shmtimer_layout::{AdapterSettings, Arming, Expiry, Fault};
 use crate::model::{Answer, Model, Op, Script, Spread};
 use crate::world::{Process, World, assert_sound, furnish};
 
-const VICTIM: u32 = 1;
+pub const VICTIM: u32 = 1;
 const SURVIVOR: u32 = 2;
 const REPAIRER: u32 = 3;
 const END: u64 = 1 << 63;
@@ -47,7 +47,7 @@ pub fn drain(process: &Process, slots: [SlotId; 2]) -> (Census, Vec<TimerId>) {
     // What a repair has just put back can be too new for the first poll.
     for _ in 0..2 {
         process.poll(slots[0], !0, limits, &mut note).unwrap();
-        shmtimer_layout::Courier::new(process).poll(slots[1], !0, limits).unwrap();
+        shmtimer_layout::Poster::new(process).poll(slots[1], !0, limits).unwrap();
     }
     for callback in [CallbackId(0), CallbackId(1)] {
         while let Some(delivery) = process.take(callback, || END).unwrap() {
@@ -59,7 +59,7 @@ pub fn drain(process: &Process, slots: [SlotId; 2]) -> (Census, Vec<TimerId>) {
 
 /// Kills `operation` after each number of writes in turn, and has `judge` look at what is left.
 /// Returns how many writes it makes.
-fn each_crash<T>(
+pub fn each_crash<T>(
     world: &World,
     pid: u32,
     mut operation: impl FnMut() -> T,

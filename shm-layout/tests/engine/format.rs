@@ -3,11 +3,11 @@
 use std::num::NonZeroU64;
 
 use shmtimer_layout::format::*;
-use shmtimer_layout::{Arming, Policy, Schedule};
+use shmtimer_layout::{Arming, Policy, Schedule, Version1, migrate};
 
 use crate::crashes::drain;
 use crate::model::Op;
-use crate::world::{World, assert_sound, furnish};
+use crate::world::{Process, World, assert_sound, furnish};
 
 #[test]
 fn a_segment_takes_at_most_128_bytes_a_timer_and_16_mib_even_in_whole_huge_pages() {
@@ -18,13 +18,13 @@ fn a_segment_takes_at_most_128_bytes_a_timer_and_16_mib_even_in_whole_huge_pages
     assert_eq!((Geometry::new(0), Geometry::new(MAX_TIMERS + 1)), (None, None));
 }
 
-/// Each released version, its fingerprint, and its size for a thousand and a million timers.
-const RELEASED: [(u32, u64, [usize; 2]); 1] = [(1, 0x8cf0117aa619656b, [14_969_088, 138_857_088])];
+/// This version, its fingerprint, and its size for a thousand and a million timers.
+const PINNED: (u32, u64, [usize; 2]) = (2, 0x2bf29a04d2588b09, [15_395_584, 139_545_536]);
 
 #[test]
 fn the_layout_does_not_change_without_the_version() {
     let sizes = [1000, 1_000_000].map(|timers| Segment::size(Geometry::new(timers).unwrap()));
-    assert_eq!(RELEASED.last(), Some(&(VERSION, FINGERPRINT, sizes)), "see docs/format.md");
+    assert_eq!(PINNED, (VERSION, FINGERPRINT, sizes), "see docs/format.md");
 }
 
 const KEPT_TIMERS: u32 = 100;
@@ -68,22 +68,58 @@ fn a_segment_of_this_version_is_kept() {
     }
 }
 
-#[test]
-fn a_segment_left_by_version_1_opens_with_every_timer() {
+/// The reverse of [`dump`], into the words of a world.
+fn load(text: &str) -> World {
     let world = World::new(KEPT_TIMERS);
     let words = world.storage.words();
     words.iter().for_each(|word| word.set(0));
-    for line in include_str!("version-1.words").lines() {
+    for line in text.lines() {
         let hex = |text| u64::from_str_radix(text, 16).unwrap();
         let (index, value) = line.split_once(' ').unwrap();
         words[hex(index) as usize].set(hex(value));
     }
+    world
+}
+
+#[test]
+fn a_segment_left_by_version_1_is_migrated_with_every_timer() {
+    let (old, world) = (load(include_str!("version-1.words")), load(""));
+    assert_eq!(
+        migrate(Version1::view(old.storage.words()).unwrap(), world.storage.segment()),
+        Ok(0)
+    );
+    assert_has_every_timer(&world.join(2));
+}
+
+#[test]
+fn a_segment_left_by_version_2_opens_with_every_timer() {
+    let world = load(include_str!("version-2.words"));
     let process = world.join(2);
     assert_eq!(process.reclaim(), [1]);
-    assert_sound(&process);
+    assert_has_every_timer(&process);
+}
+
+#[test]
+fn a_damaged_segment_of_version_1_migrates_to_a_sound_one() {
+    let old = load(include_str!("version-1.words"));
+    let in_use: Vec<_> = old.storage.words()[6..].iter().filter(|word| word.get() != 0).collect();
+    let mut lost = 0;
+    for seed in 0..60 {
+        let (mut rng, world) = (fastrand::Rng::with_seed(seed), load(""));
+        let word = in_use[rng.usize(..in_use.len())];
+        word.set(word.get() ^ rng.u64(..) >> rng.u32(..64));
+        lost =
+            migrate(Version1::view(old.storage.words()).unwrap(), world.storage.segment()).unwrap();
+        assert_sound(&world.join(2));
+    }
+    assert!(lost > 0);
+}
+
+fn assert_has_every_timer(process: &Process) {
+    assert_sound(process);
     assert_eq!(process.find_callback("second"), Some(CallbackId(1)));
     let slots = [process.segment().tables.slots[0].id(), process.find_slot("served")];
-    let (census, marked) = drain(&process, slots.map(Option::unwrap));
+    let (census, marked) = drain(process, slots.map(Option::unwrap));
 
     let armed = |deadline, period| Some((deadline, deadline + 1000, CallbackId(1), 127, period));
     let mut expected: Vec<_> = (0..70).map(|n| armed(100 + n * 37 % 70, None)).collect();

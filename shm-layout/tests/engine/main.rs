@@ -6,5 +6,7 @@ mod crashes;
 mod damage;
 mod format;
 mod model;
+mod postponing;
+mod queues;
 mod random;
 mod world;

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 
 use fastrand::Rng;
 use shmtimer_layout::format::{CallbackId, SlotId, SlotKind, TimerId};
-use shmtimer_layout::{Arming, Courier, Expiry, Fault, Found, Limits, Policy, Schedule};
+use shmtimer_layout::{Arming, Expiry, Fault, Found, Limits, Policy, Poster, Schedule};
 
 use crate::world::Process;
 
@@ -53,7 +53,7 @@ impl Op {
             Self::Poll { slot, lcores, now, count } => {
                 let limits = Limits { now, count, patient: false };
                 let polled = match slot.kind() {
-                    SlotKind::Served => Courier::new(process).poll(slot, lcores, limits),
+                    SlotKind::Served => Poster::new(process).poll(slot, lcores, limits),
                     _ => process.poll(slot, lcores, limits, |expiry| delivered.push(*expiry)),
                 };
                 polled.and_then(|polled| polled.damage.map_or(Ok(Answer::Done), |d| Err(d.into())))

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use shmtimer_layout::format::*;
 use shmtimer_layout::sync::U32;
-use shmtimer_layout::{AdapterSettings, Engine, Host};
+use shmtimer_layout::{AdapterSettings, Arming, Engine, Host};
 
 pub type Process<'w> = Engine<'w, TestHost<'w>>;
 
@@ -56,6 +56,12 @@ pub fn furnish(process: &Process) -> [SlotId; 2] {
     [process.segment().tables.slots[0].id().unwrap(), served.unwrap()]
 }
 
+/// On lcore 0, for the default callback ID, with its deadline as its argument.
+pub fn one_shot(slot: SlotId, deadline: u64) -> Arming {
+    let (lcore, schedule, callback) = (0, None, CallbackId::DEFAULT);
+    Arming { slot, lcore, deadline, schedule, callback, arg: deadline, free_on_delivery: false }
+}
+
 #[track_caller]
 pub fn assert_sound(process: &Process) {
     assert_eq!(process.check(), Ok(Vec::new()));
@@ -88,6 +94,10 @@ impl Host for TestHost<'_> {
 
     /// There is one thread, so nobody would let go.
     fn wait(&self, (): &mut ()) -> bool {
+        false
+    }
+
+    fn wait_briefly(&self, (): &mut ()) -> bool {
         false
     }
 

@@ -46,7 +46,10 @@ pub fn recoveries(client: &Client) -> u64 {
 pub fn holds_a_lock(client: &Client, child: &Child) -> bool {
     let tables = client.engine().unwrap().segment().tables;
     let lists = tables.lists.iter().map(|list| &list.lock);
-    let queues = tables.callbacks.iter().map(|callback| &callback.queue.lock);
+    let queues = tables
+        .callbacks
+        .iter()
+        .flat_map(|callback| [&callback.queue.head.lock, &callback.queue.tail.lock]);
     lists.chain(queues).chain([&tables.registry]).filter_map(|lock| lock.holder()).any(|holder| {
         let process = &tables.processes[holder.entry()];
         process.holder().0 == holder && process.pid.get() == child.pid()

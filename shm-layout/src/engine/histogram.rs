@@ -7,15 +7,15 @@ use crate::format::{Lateness, Segment, State};
 
 /// Whose counters an expiry goes to. A served timer meets each in a different process.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Meters {
+pub(super) enum Histograms {
     List,
     Callback,
     Both,
 }
 
-pub(super) struct Gauge<'s> {
+pub(super) struct Recorder<'s> {
     segment: &'s Segment<'s>,
-    meters: Meters,
+    histograms: Histograms,
     /// The run's first state, and the least lateness of its bucket.
     state: State,
     floor: u64,
@@ -23,10 +23,10 @@ pub(super) struct Gauge<'s> {
     sum: u64,
 }
 
-impl<'s> Gauge<'s> {
+impl<'s> Recorder<'s> {
     #[inline(always)]
-    pub fn new(segment: &'s Segment<'s>, meters: Meters) -> Self {
-        Self { segment, meters, state: State(0), floor: 0, count: 0, sum: 0 }
+    pub fn new(segment: &'s Segment<'s>, histograms: Histograms) -> Self {
+        Self { segment, histograms, state: State(0), floor: 0, count: 0, sum: 0 }
     }
 
     #[inline(always)]
@@ -47,16 +47,16 @@ impl<'s> Gauge<'s> {
             lateness.buckets[Lateness::bucket(self.floor)].fetch_add(count);
             lateness.sum.fetch_add(sum);
         };
-        if count != 0 && self.meters != Meters::Callback {
+        if count != 0 && self.histograms != Histograms::Callback {
             add(&self.segment.list(self.state.list()).lateness);
         }
-        if count != 0 && self.meters != Meters::List {
+        if count != 0 && self.histograms != Histograms::List {
             add(&self.segment.callback(self.state.callback()).lateness);
         }
     }
 }
 
-impl Drop for Gauge<'_> {
+impl Drop for Recorder<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         self.flush();

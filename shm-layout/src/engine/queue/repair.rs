@@ -1,0 +1,190 @@
+//! Putting a queue right after a death at one end, and checking and rebuilding a damaged one.
+//!
+//! Each end is repaired under its own lock alone, so a pause at the other holds up no repair.
+
+use std::collections::HashSet;
+
+use super::compact::entries;
+use super::{Head, Tail};
+use crate::engine::locking::{Guard, Patience};
+use crate::engine::{Engine, Timer};
+use crate::format::*;
+use crate::{Damage, Fault, Host, Result};
+
+/// Both of a queue's locks.
+pub(in crate::engine) struct Ends<'a> {
+    head: Head<'a>,
+    tail: Guard<'a>,
+}
+
+impl<'a, H: Host> Engine<'a, H> {
+    /// Publishes what the dead holder of the tail had committed. The caller holds the lock.
+    pub(super) fn repair_tail(&self, callback: CallbackId) -> Result<()> {
+        let end = &self.queue(callback).tail;
+        self.undo_passing(callback, end);
+        let mut cursor = end.cursor();
+        let last = cursor.place.block();
+        for id in self.blocks_owned_as(callback.tag() | QueueBlock::JOINING) {
+            if id == last {
+                self.segment.queue_blocks[id as usize].owner.store(callback.tag());
+            } else {
+                self.release_queue_block(id);
+            }
+        }
+        let unpublished =
+            entries(last, self.queue_block(callback, last)?).skip(cursor.place.position());
+        for (place, entry) in unpublished {
+            if self.live_entry(callback, place, entry.get()).is_some() {
+                cursor = Cursor { place: place.next(), count: cursor.count.wrapping_add(1) };
+            }
+        }
+        end.set_cursor(cursor);
+        self.notify(callback);
+        Ok(())
+    }
+
+    /// Undoes a take that was cut short, and frees any block that was unlinked but not released.
+    /// The caller holds the lock.
+    pub(super) fn repair_head(&self, callback: CallbackId) -> Result<()> {
+        let queue = self.queue(callback);
+        self.undo_passing(callback, &queue.head);
+        queue.compacting.set(0);
+        // Listed before the walk, so that none is a block that the tail links meanwhile.
+        let owned: Vec<_> = self.blocks_owned_as(callback.tag()).collect();
+        let linked = self.chain(callback)?;
+        owned
+            .into_iter()
+            .filter(|id| !linked.contains(id))
+            .for_each(|id| self.release_queue_block(id));
+        Ok(())
+    }
+
+    /// Leaves a timer in the queue that is `Running` but has a place, and no runner, as its stamp.
+    fn undo_passing(&self, callback: CallbackId, end: &QueueEnd) {
+        while let Ok((timer, state)) = self.timer_at(end.passing.get().wrapping_sub(1))
+            && state.is(Phase::Running)
+            && state.callback() == callback
+            && QueuePlace::from_stamp(timer.record.stamp.load()).is_some()
+        {
+            if state.has(State::DOOMED) {
+                self.let_go_of_doomed(timer, state);
+            } else {
+                // It may have been on its way back from a runner.
+                let returning = std::ptr::eq(end, &self.queue(callback).tail);
+                let mark = if returning { State::REDELIVERED } else { 0 };
+                let _ = timer.record.replace(state, state.with(mark).with_phase(Phase::Queued));
+            }
+        }
+        end.passing.store(0);
+    }
+
+    fn blocks_owned_as(&self, owner: u16) -> impl Iterator<Item = u32> {
+        let blocks = (0..).zip(self.segment.queue_blocks);
+        blocks.filter(move |(_, block)| block.owner.load() == owner).map(|(id, _)| id)
+    }
+
+    /// The blocks from the head's to the tail's. The caller holds the head's lock.
+    fn chain(&self, callback: CallbackId) -> Result<HashSet<u32>> {
+        let queue = self.queue(callback);
+        let (mut id, last) = (queue.head.cursor().place.block(), queue.tail.cursor().place.block());
+        let (mut block, mut chain) = (self.queue_block(callback, id)?, HashSet::from([id]));
+        while id != last {
+            (id, block) = self.next_block(callback, block)?;
+            if !chain.insert(id) {
+                return Err(Damage::Queue.into());
+            }
+        }
+        Ok(chain)
+    }
+
+    /// Takes both locks, and does not hold one while it waits for the other.
+    pub(in crate::engine) fn lock_ends(&self, callback: CallbackId) -> Result<Ends<'a>> {
+        // A repair that meets damage lets go of the lock, so a second try gets it.
+        fn despite_damage<T>(lock: impl Fn() -> Result<T>) -> Result<T> {
+            lock().or_else(|fault| if let Fault::Damaged(_) = fault { lock() } else { Err(fault) })
+        }
+        loop {
+            let head = despite_damage(|| self.lock_head(callback, Patience::Full))?;
+            match despite_damage(|| self.guard_tail(callback, Patience::None)) {
+                Err(Fault::Locked(_)) => drop(head),
+                tail => return Ok(Ends { head, tail: tail? }),
+            }
+            despite_damage(|| self.guard_tail(callback, Patience::Full))?;
+        }
+    }
+
+    /// Why a queue is unsound, if it is.
+    pub(in crate::engine) fn verify_queue(&self, ends: &Ends) -> Option<&'static str> {
+        let Head { callback, queue, .. } = ends.head;
+        let (head, tail) = (queue.head.cursor().place, queue.tail.cursor().place);
+        let Ok(chain) = self.chain(callback) else { return Some("its chain of blocks is broken") };
+        let owners = [callback.tag(), callback.tag() | QueueBlock::JOINING];
+        let crossed = head.block() == tail.block() && head.position() > tail.position();
+        if crossed || head.position().max(tail.position()) > QUEUE_BLOCK_ENTRIES {
+            Some("its head or its tail is noted wrongly")
+        } else if owners
+            .into_iter()
+            .flat_map(|o| self.blocks_owned_as(o))
+            .any(|id| !chain.contains(&id))
+        {
+            Some("it has lost a block")
+        } else {
+            let compacting = queue.compacting.get().checked_sub(1);
+            compacting.filter(|id| !chain.contains(id)).map(|_| "it compacts a block that it lacks")
+        }
+    }
+
+    /// Whether a queued timer's stamp names an entry for it, between the head and the tail.
+    pub(in crate::engine) fn queue_holds(&self, ends: &Ends, timer: Timer) -> bool {
+        let Head { callback, queue, .. } = ends.head;
+        let (head, tail) = (queue.head.cursor().place, queue.tail.cursor().place);
+        QueuePlace::from_stamp(timer.record.stamp.load()).is_some_and(|place| {
+            let block = self.queue_block(callback, place.block());
+            let entry = block.ok().and_then(|block| block.timers.get(place.position()));
+            entry.is_some_and(|entry| entry.get() == timer.index())
+                && (place.block() != head.block() || place.position() >= head.position())
+                && (place.block() != tail.block() || place.position() < tail.position())
+        })
+    }
+
+    /// Starts a queue afresh, with its queued records in the order of their deadlines.
+    pub(in crate::engine) fn rebuild_queue(&self, ends: Ends<'a>) -> Result<()> {
+        let Head { callback, queue, .. } = ends.head;
+        let mut queued: Vec<_> = (self.segment.states())
+            .filter(|(_, state)| state.is_queued_for(callback))
+            .map(|(index, _)| (self.segment.records[index as usize].deadline.get(), index))
+            .collect();
+        queued.sort_unstable();
+        // With both locks ours, these can only be damage.
+        queue.head.passing.set(0);
+        queue.tail.passing.set(0);
+        let owners = [callback.tag(), callback.tag() | QueueBlock::JOINING];
+        owners
+            .into_iter()
+            .flat_map(|o| self.blocks_owned_as(o))
+            .for_each(|id| self.release_queue_block(id));
+        // A death from here on leaves the queue damaged, as it was, until the next rebuild.
+        self.segment.start_queue(callback);
+        let mut tail = Tail::new(self, callback, ends.tail)?;
+        for (_, index) in queued {
+            self.enter_queued(&mut tail, index)?;
+        }
+        drop((tail, ends.head));
+        queue.miscounted.set(1);
+        self.rouse_subscriber(callback);
+        Ok(())
+    }
+
+    /// Gives a record that is `Queued` already a new entry, unless it has just been cancelled.
+    pub(in crate::engine) fn enter_queued(&self, tail: &mut Tail<'a>, index: u32) -> Result<()> {
+        if tail.is_full() && !self.add_block(tail) {
+            return Err(Damage::Pool.into());
+        }
+        let (record, callback) = (self.timer_at(index)?.0.record, tail.callback);
+        let stamp = record.stamp.load();
+        tail.append_if(index, |place| {
+            record.state().is_queued_for(callback) && record.stamp.cas(stamp, place.stamp())
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! The parts of a queue. `engine/queue/` has the algorithms on them.
+
+use super::{Lock, QUEUE_BLOCK_ENTRIES};
+use crate::sync::{Array, U16, U32, U64};
+
+/// One callback ID's expiries, oldest first, as record indexes in a chain of blocks.
+///
+/// Each end has a lock and cache lines of its own, so a subscriber and a service core do not wait
+/// for each other.
+#[derive(Default)]
+#[repr(C)]
+pub struct Queue {
+    /// Where subscribers take. Its holder may also move entries, and unlink any block but the last.
+    pub head: QueueEnd,
+    /// Where service cores post. Its cursor is what publishes new entries.
+    pub tail: QueueEnd,
+    /// The [`Waiters`] to wake at the next post, and the futex that a blocked thread sleeps on.
+    pub waiters: U32,
+    /// A `Holder`, or zero.
+    pub subscriber: U32,
+    /// How many expiries were cancelled or replaced while they were queued, wrapping.
+    pub withdrawn: U32,
+    /// How many blocks the chain has. A death can leave it too high.
+    pub blocks: U32,
+    /// The block that compaction goes on from + 1, or zero. The head's lock guards it.
+    pub compacting: U32,
+    /// Set after a death, which may have upset the counts, until the queue is next emptied.
+    pub miscounted: U32,
+}
+
+impl Queue {
+    /// Whether it has no entry, not even a stale one.
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.head.cursor().place == self.tail.cursor().place
+    }
+
+    /// How many expiries are waiting. A death can leave it off by a little until it is emptied.
+    pub fn len(&self) -> u32 {
+        let (tail, head) = (self.tail.cursor(), self.head.cursor());
+        let len = tail.count.wrapping_sub(head.count).wrapping_sub(self.withdrawn.get());
+        if head.place == tail.place { 0 } else { (len as i32).max(0) as u32 }
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub struct QueueEnd {
+    pub lock: Lock,
+    cursor: U64,
+    /// The record that is passing between a runner and the queue + 1, or zero. Its state and its
+    /// stamp cannot change in one step, so a repair must be able to find it.
+    pub passing: U32,
+    /// At the head: how many expiries have been taken, wrapping. It tells one from the next.
+    pub receipts: U32,
+    /// At the head: the position in its block up to which records have been prefetched.
+    pub prefetched: U32,
+}
+
+impl QueueEnd {
+    #[inline(always)]
+    pub fn cursor(&self) -> Cursor {
+        let word = self.cursor.load();
+        Cursor { place: QueuePlace(word as u32), count: (word >> 32) as u32 }
+    }
+
+    #[inline(always)]
+    pub fn set_cursor(&self, cursor: Cursor) {
+        self.cursor.store(u64::from(cursor.count) << 32 | u64::from(cursor.place.0));
+    }
+}
+
+/// How far one end of a queue has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cursor {
+    /// The next entry to be taken or written. It stays just past a full block until it moves on.
+    pub place: QueuePlace,
+    /// How many expiries have passed this end, wrapping.
+    pub count: u32,
+}
+
+/// An entry of a queue: `block * 64 + position`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QueuePlace(pub u32);
+
+impl QueuePlace {
+    #[inline(always)]
+    pub fn new(block: u32, position: usize) -> Self {
+        Self(block << 6 | position as u32)
+    }
+
+    #[inline(always)]
+    pub fn block(self) -> u32 {
+        self.0 >> 6
+    }
+
+    #[inline(always)]
+    pub fn position(self) -> usize {
+        self.0 as usize % 64
+    }
+
+    #[inline(always)]
+    pub fn next(self) -> Self {
+        Self(self.0.wrapping_add(1))
+    }
+
+    /// What the record that is queued here has as its stamp.
+    #[inline(always)]
+    pub fn stamp(self) -> u32 {
+        self.0 << 2 | 2
+    }
+
+    #[inline(always)]
+    pub fn from_stamp(stamp: u32) -> Option<Self> {
+        (stamp & 3 == 2).then_some(Self(stamp >> 2))
+    }
+}
+
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct QueueBlock {
+    /// The tag of its callback ID, or zero. This, not the free map, says who has it.
+    pub owner: U16,
+    /// The next block + 1, or zero.
+    pub next: U32,
+    pub timers: Array<U32, QUEUE_BLOCK_ENTRIES>,
+}
+
+impl QueueBlock {
+    /// Added to the owner from when the tail wins a block until it has linked it.
+    pub const JOINING: u16 = 1 << 15;
+}
+
+/// How a subscriber waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Waiters(pub u32);
+
+impl Waiters {
+    pub const THREAD: Self = Self(1);
+    pub const DESCRIPTOR: Self = Self(2);
+    pub const ALL: Self = Self(3);
+
+    pub fn include(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+}
