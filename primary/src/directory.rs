@@ -15,7 +15,7 @@ use nix::libc::{O_DIRECTORY, O_NOFOLLOW};
 use nix::unistd::geteuid;
 use rustix::fs::FileType;
 use shmtimer::Location;
-use shmtimer_linux::{Access, DIRECTORY_STEM, Paths, io_error, trust_directory};
+use shmtimer_linux::{Access, DIRECTORY_STEM, Paths, describe, io_error, trust_directory};
 
 use crate::error::{Error, Result};
 use crate::folder::{FileId, Folder};
@@ -70,12 +70,17 @@ impl Directory {
         let Ok(named) = fs::symlink_metadata(path) else { return Ok(None) };
         if named.uid() != geteuid().as_raw() {
             return Err(Error::Invalid(format!(
-                "{path:?} belongs to user {}, not to you; run as that user, or choose another \
+                "{path:?} belongs to {}, not to you; run as that user, or choose another \
                  --file-prefix",
-                named.uid()
+                describe(&named)
             )));
         }
         trust_directory(path, &named, Access::ReadWrite)?;
+        // A umask can take away even the owner's rights.
+        if named.mode() & 0o700 != 0o700 {
+            let mode = Permissions::from_mode(named.mode() | 0o700);
+            fs::set_permissions(path, mode).map_err(io_error("open", path))?;
+        }
         let folder =
             Folder::open(File::options().read(true).custom_flags(O_DIRECTORY | O_NOFOLLOW), path);
         let folder = match folder {
@@ -143,8 +148,8 @@ impl Directory {
         Ok((parent.id_of(name)? == Some(self.id)).then_some((parent, name)))
     }
 
-    /// Opens the directory to `group`, or to nobody. Members' sockets take its group, and the
-    /// sticky bit keeps them from replacing the owner's files.
+    /// Opens the directory to `group`, or to nobody. The sticky bit keeps members from replacing
+    /// the owner's files.
     pub(crate) fn admit(&self, group: Option<u32>) -> io::Result<()> {
         let dir = self.folder.file()?;
         fchown(dir, None, group)?;
@@ -188,11 +193,9 @@ impl Directory {
         if self.label().is_some() {
             self.folder.remove(LABEL)?;
         }
-        self.remove_sockets(|name| name == "messages" || name.starts_with("wake-"))
-    }
-
-    pub(crate) fn remove_sockets(&self, chosen: impl Fn(&str) -> bool) -> io::Result<()> {
-        for name in self.folder.names()?.iter().filter(|name| name.to_str().is_some_and(&chosen)) {
+        // Subscribers to a segment of format 1 made the others.
+        let chosen = |name: &str| name == "messages" || name.starts_with("wake-");
+        for name in self.folder.names()?.iter().filter(|name| name.to_str().is_some_and(chosen)) {
             let kind = self.folder.stat(name)?.map(|file| FileType::from_raw_mode(file.st_mode));
             if kind == Some(FileType::Socket) {
                 let _ = self.folder.remove(name);

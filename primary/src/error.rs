@@ -18,7 +18,8 @@ pub enum Error {
     /// An option contradicts the segment that would be adopted.
     #[error(
         "the segment at {path:?} has {found}, which conflicts with {flag}; leave that out to adopt \
-         it, or delete it first with `shmtimer remove`, its --file-prefix and any --runtime-dir"
+         it; only once it has no processes and no timers can a new primary, or `shmtimer \
+         remove`, replace it"
     )]
     #[non_exhaustive]
     Conflict { path: PathBuf, found: String, flag: String },

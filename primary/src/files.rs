@@ -41,7 +41,7 @@ impl SegmentFiles {
                 options.read(true).custom_flags(O_PATH | O_DIRECTORY);
                 Folder::open(&options, &target_dir).map(|folder| Link { target, folder })
             });
-            let id = FileId::of(&mapping.file().metadata()?);
+            let id = FileId::of(&mapping.file()?.metadata()?);
             let files = Self { id, name, link: link.transpose()? };
             io::Result::Ok((!files.are_lost(directory)?).then_some(files))
         };

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, AtFlags, Dir, Mode, OFlags, Stat};
 use rustix::io::Errno;
-use shmtimer_linux::UninheritedFile;
+use shmtimer_linux::{Descriptor, above_stdio};
 
 /// Tells a file from every other, for as long as it is open or mapped.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,11 +22,11 @@ impl FileId {
     }
 }
 
-pub(crate) struct Folder(UninheritedFile);
+pub(crate) struct Folder(Descriptor);
 
 impl Folder {
     pub fn open(options: &OpenOptions, path: &Path) -> io::Result<Self> {
-        UninheritedFile::open(|| options.open(path)).map(Self)
+        Descriptor::open_uninherited(|| options.open(path)).map(Self)
     }
 
     /// The directory that it now lies in.
@@ -34,21 +34,19 @@ impl Folder {
         self.open_inside("..", OFlags::PATH).map(Self)
     }
 
-    fn open_inside(&self, name: &str, flags: OFlags) -> io::Result<UninheritedFile> {
+    fn open_inside(&self, name: &str, flags: OFlags) -> io::Result<Descriptor> {
         let (dir, flags) = (self.file()?, flags | OFlags::DIRECTORY | OFlags::CLOEXEC);
-        UninheritedFile::open(|| Ok(fs::openat(dir, name, flags, Mode::empty())?.into()))
+        Descriptor::open_uninherited(|| fs::openat(dir, name, flags, Mode::empty()))
     }
 
+    /// Fails in a forked child, and once the program has closed it.
     pub fn file(&self) -> io::Result<&File> {
-        if self.is_inherited() { Err(Errno::BADF.into()) } else { Ok(&self.0) }
-    }
-
-    pub fn is_inherited(&self) -> bool {
-        self.0.is_inherited()
+        self.0.get()
     }
 
     pub fn names(&self) -> io::Result<Vec<OsString>> {
-        let entries = match Dir::read_from(self.file()?) {
+        let dir = self.file()?;
+        let entries = match above_stdio(|| Dir::read_from(dir)) {
             Err(Errno::NOENT) => return Ok(Vec::new()),
             entries => entries?,
         };
@@ -82,7 +80,8 @@ impl Folder {
     /// Makes a new file that only its owner can use. An absolute `name` may lie anywhere.
     pub fn create(&self, name: impl AsRef<Path>) -> io::Result<File> {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        Ok(fs::openat(self.file()?, name.as_ref(), flags, Mode::RUSR | Mode::WUSR)?.into())
+        let dir = self.file()?;
+        Ok(above_stdio(|| fs::openat(dir, name.as_ref(), flags, Mode::RUSR | Mode::WUSR))?.into())
     }
 
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {

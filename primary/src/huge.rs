@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use nix::sys::statfs::{HUGETLBFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, eaccess};
+use shmtimer_linux::{above_stdio, read_text};
 
 /// A directory on hugetlbfs.
 #[derive(Clone, Debug)]
@@ -28,7 +29,7 @@ impl HugeMount {
         let page_size = filesystem.block_size() as u64;
         let pool = |name: &str| -> Option<u64> {
             let file = format!("/sys/kernel/mm/hugepages/hugepages-{}kB/{name}", page_size / 1024);
-            fs::read_to_string(file).ok()?.trim().parse().ok()
+            read_text(file).ok()?.trim().parse().ok()
         };
         let (free, reserved) = pool("free_hugepages").zip(pool("resv_hugepages")).unwrap_or((0, 0));
         // The pool counts the mount's own reserve among the pages that are spoken for.
@@ -64,7 +65,7 @@ fn unused_reserve(dir: &Path) -> Option<u64> {
     let device = |path: &Path| path.metadata().ok().map(|found| found.dev());
     let (top, options) = mount_table().into_iter().rfind(|(top, _)| device(top) == device(dir))?;
     let reserve = options.split(',').find_map(|option| option.strip_prefix("min_size="))?;
-    let files = fs::read_dir(top).into_iter().flatten().flatten();
+    let files = above_stdio(|| fs::read_dir(top)).into_iter().flatten().flatten();
     let taken: u64 = files.flat_map(|file| file.metadata()).map(|file| file.blocks() * 512).sum();
     Some(reserve.parse::<u64>().ok()?.saturating_sub(taken))
 }
@@ -72,7 +73,7 @@ fn unused_reserve(dir: &Path) -> Option<u64> {
 /// Where hugetlbfs is mounted, and with which options.
 fn mount_table() -> Vec<(PathBuf, String)> {
     // Not `self`, which has no mounts once the main thread has left.
-    let table = fs::read("/proc/thread-self/mounts").unwrap_or_default();
+    let table = above_stdio(|| fs::read("/proc/thread-self/mounts")).unwrap_or_default();
     let entry = |line: &[u8]| match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
         [_, path, b"hugetlbfs", options, ..] => {
             Some((unescape(path), String::from_utf8_lossy(options).into_owned()))

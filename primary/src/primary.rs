@@ -115,7 +115,7 @@ impl Primary {
         work: impl FnOnce(&Client, &AtomicBool) + Send + 'static,
     ) -> shmtimer::Result<()> {
         let (client, stop) = (self.client.clone(), self.stop.clone());
-        let thread = thread::Builder::new().name(name).spawn(move || work(&client, &stop));
+        let thread = shmtimer_linux::thread::spawn(&name, move || work(&client, &stop));
         self.threads.push(thread.map_err(io_error("start a thread for", self.location().dir()))?);
         Ok(())
     }

@@ -6,15 +6,13 @@ use std::time::Duration;
 
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
-use shmtimer_linux::{Paths, Relayed, wake_socket_holder};
+use shmtimer_linux::{Paths, Relayed};
 
 use crate::directory::Directory;
 use crate::files::SegmentFiles;
 
 /// A death is to be dealt with within 100 ms, the sweep included.
 const INTERVAL: Duration = Duration::from_millis(20);
-/// Every so many rounds it looks for the sockets of processes that somebody else reclaimed.
-const ROUNDS_PER_TIDYING: u32 = 256;
 /// Every so many rounds it looks whether newcomers can still find the segment.
 const ROUNDS_PER_LOOK: u32 = 32;
 
@@ -27,17 +25,13 @@ pub(crate) fn reap(
 ) {
     let Ok(engine) = client.engine() else { return };
     let mut reported = None;
-    for round in (0..ROUNDS_PER_TIDYING).cycle().take_while(|_| !stop.load(SeqCst)) {
+    for round in (0..ROUNDS_PER_LOOK).cycle().take_while(|_| !stop.load(SeqCst)) {
         let dead = engine.reclaim();
-        if round == 0 || !dead.is_empty() {
-            let orphaned =
-                |name: &str| wake_socket_holder(name).is_some_and(|h| !engine.is_alive(h));
-            let _ = directory.remove_sockets(orphaned);
-        }
+        engine.host().retry_wake_ups();
         for pid in dead {
             log::info!(logger: Relayed, "process {pid} died; its lcores, subscriptions and owned timers are free");
         }
-        if round % ROUNDS_PER_LOOK == 0 {
+        if round == 0 {
             report_loss(directory, files, &mut reported);
         }
         std::thread::park_timeout(INTERVAL);

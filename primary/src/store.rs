@@ -47,8 +47,8 @@ impl Store {
             // A segment gets its name only when it is ready, so this one has been overwritten.
             Err(NotReady { path, .. }) => {
                 return Err(Error::Invalid(format!(
-                    "{path:?} has lost its header; delete it with `shmtimer remove --force`, \
-                     its --file-prefix and any --runtime-dir"
+                    "{path:?} has lost its header; once no process uses it, delete it with \
+                     `shmtimer remove --force`, its --file-prefix and any --runtime-dir"
                 )));
             }
             Err(error) => return Err(error.into()),
@@ -92,7 +92,7 @@ impl Store {
 
     /// The group that the segment admits.
     pub fn group(&self) -> Option<u32> {
-        let file = self.mapping.file().metadata().ok()?;
+        let file = self.mapping.file().ok()?.metadata().ok()?;
         (file.mode() & 0o060 != 0).then(|| file.gid())
     }
 

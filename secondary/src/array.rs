@@ -1,7 +1,9 @@
 //! Timers that are found by number.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
+use crate::client::EXIT_GRACE;
 use crate::{Client, Error, Result, TimerId};
 
 /// Owned timers with consecutive ids. They are cancelled and freed when this is dropped, or when
@@ -89,12 +91,24 @@ impl Client {
     /// Allocates `len` owned timers with consecutive ids.
     ///
     /// It looks through the segment for that many free timers in a row, and fails with
-    /// [`Error::NoRoomForArray`] if there are none. Allocate arrays early, and keep them.
+    /// [`Error::NoRoomForArray`] if there are none. Before that it waits for the timers of dead
+    /// processes, and a quarter of a second for any that is dying. Allocate arrays early, and keep them.
     pub fn timer_array(&self, len: usize) -> Result<TimerArray> {
         if len == 0 {
             return Err(Error::Misuse("a timer array cannot be empty; ask for at least one timer"));
         }
-        let first = self.explain(self.engine()?.allocate_row(len))?;
+        let (engine, start) = (self.engine()?, Instant::now());
+        let mut first = self.explain(engine.allocate_row(len))?;
+        while first.is_none() && len <= self.capacity() {
+            // A process that was just killed may not be seen dead yet.
+            let last_try = start.elapsed() > EXIT_GRACE || !engine.has_company();
+            self.0.await_sweeps();
+            first = self.explain(engine.allocate_row(len))?;
+            if last_try || first.is_some() {
+                break;
+            }
+            std::thread::sleep(EXIT_GRACE / 10);
+        }
         let first = first.ok_or(Error::NoRoomForArray { len, capacity: self.capacity() })?;
         self.expect_loose_ends();
         Ok(TimerArray { client: self.clone(), first: first.0, len })

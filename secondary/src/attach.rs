@@ -3,12 +3,11 @@
 use std::time::{Duration, Instant};
 
 use shmtimer_layout::Fault;
-use shmtimer_layout::format::Header;
+use shmtimer_layout::format::{Header, Holder, SlotKind};
 use shmtimer_layout::sync::fence;
-use shmtimer_linux::{Access, Attachment, LinuxHost, Mapping, Paths, clock};
+use shmtimer_linux::{Access, Attachment, Engine, Mapping, Paths, clock};
 
 use crate::client::Inner;
-use crate::error::io_error;
 use crate::{Client, CoreMap, Error, Lcore, Lcores, Location, Result};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
@@ -57,7 +56,8 @@ impl AttachOptions {
     }
 
     /// Holds these lcores, and [enters](Client::enter) the lowest on the attaching thread, which
-    /// pins it. By default the process holds one free lcore, unpinned.
+    /// pins it. By default the process holds one free lcore, unpinned, that has no timers in any
+    /// polled slot.
     pub fn lcores(self, cores: CoreMap) -> Self {
         Self { cores: Some(cores), ..self }
     }
@@ -132,17 +132,14 @@ impl AttachOptions {
                  attach before that, or in a child",
             ));
         }
-        clock::learn_namespace().map_err(io_error("read", clock::OFFSETS.as_ref()))?;
+        clock::learn_namespace()?;
         clock::uses_cycle_counter();
         if self.prefault {
             mapping.prefault();
         }
         let path = location.segment_path();
-        let host = LinuxHost::new(mapping.file(), location.dir().to_owned(), self.lock_timeout);
-        let host = host.map_err(io_error("open", &path))?;
-        let name = std::fs::read_to_string("/proc/self/comm").unwrap_or_default();
-        let attachment = Attachment::join(mapping, host, std::process::id(), name.trim_end());
-        let attachment = attachment.map_err(|_| Error::ProcessesFull)?;
+        let attachment = Attachment::join(mapping, path.clone(), self.lock_timeout)?;
+        let attachment = attachment.ok_or(Error::ProcessesFull)?;
         let mut inner = Inner::new(attachment, location.clone(), self.wake_margin);
 
         // Pairs with the fence of a primary that is closing: it sees us, or we see its mark.
@@ -157,8 +154,14 @@ impl AttachOptions {
                 cores.clone()
             }
             None => {
-                let free = |lcore: &Lcore| inner.engine().claim_lcore(lcore.id().into()).is_ok();
-                CoreMap::unpinned({ spare }.find(free).ok_or(Error::LcoresFull)?.into())
+                let spare = Vec::from_iter(spare);
+                let find =
+                    || spare.iter().copied().find(|&lcore| claim_unused(inner.engine(), lcore));
+                let lcore = find().or_else(|| {
+                    inner.await_sweeps();
+                    find()
+                });
+                CoreMap::unpinned(lcore.ok_or(Error::LcoresFull)?.into())
             }
         };
         inner.hold(cores);
@@ -174,4 +177,23 @@ fn claim(inner: &Inner, lcore: Lcore) -> Result<()> {
         }
         outcome => inner.explain(outcome),
     }
+}
+
+/// Claims `lcore` unless it is held, or has timers that a poll by its new holder would use up.
+fn claim_unused(engine: &Engine, lcore: Lcore) -> bool {
+    let (segment, lcore) = (engine.segment(), usize::from(lcore.id()));
+    let has_timers = || {
+        let slots = segment.tables.slots.iter().filter_map(|slot| slot.id());
+        let mut polled = slots.filter(|slot| slot.kind() != SlotKind::Served);
+        polled.any(|slot| segment.list(slot.list(lcore)).head.len.get() != 0)
+    };
+    if has_timers() || engine.claim_lcore(lcore).is_err() {
+        return false;
+    }
+    // Its last holder may have armed some and left, between the look and the claim.
+    let used = has_timers();
+    if used {
+        segment.tables.lcores[lcore].store(Holder::NOBODY.0);
+    }
+    !used
 }

@@ -9,16 +9,17 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use shmtimer_layout::Fault;
-use shmtimer_layout::format::Holder;
-use shmtimer_linux::{Attachment, Engine, LinuxHost, Mapping};
+use shmtimer_layout::format::{Holder, Status};
+use shmtimer_layout::{Fault, Host};
+use shmtimer_linux::{Attachment, Engine, Mapping};
 
+use crate::error::io_error;
 use crate::manage::Bindings;
 use crate::messages::Messenger;
 use crate::{AttachOptions, CoreMap, Error, Lcore, Lcores, Location, Result};
 
 /// How long a process that was just killed may take to be seen dead.
-const EXIT_GRACE: Duration = Duration::from_millis(250);
+pub(crate) const EXIT_GRACE: Duration = Duration::from_millis(250);
 
 thread_local! {
     /// The serial number of the client whose lcore this thread has entered, and that lcore.
@@ -34,7 +35,7 @@ thread_local! {
 pub struct Client(pub(crate) Arc<Inner>);
 
 pub(crate) struct Inner {
-    attachment: Attachment<LinuxHost>,
+    attachment: Attachment,
     serial: u64,
     pub location: Location,
     cores: CoreMap,
@@ -51,11 +52,7 @@ pub(crate) struct Inner {
 }
 
 impl Inner {
-    pub fn new(
-        attachment: Attachment<LinuxHost>,
-        location: Location,
-        wake_margin: Duration,
-    ) -> Self {
+    pub fn new(attachment: Attachment, location: Location, wake_margin: Duration) -> Self {
         static SERIALS: AtomicU64 = AtomicU64::new(1);
         Self {
             attachment,
@@ -107,6 +104,32 @@ impl Inner {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
+    }
+
+    /// Reclaims the dead, and waits for those that somebody else is reclaiming, at most for the
+    /// lock time-out. What was refused as full may fit afterwards.
+    #[cold]
+    pub fn await_sweeps(&self) {
+        let (engine, mut since) = (self.engine(), None);
+        for (entry, process) in engine.segment().tables.processes.iter().enumerate() {
+            while engine.reclaim_entry(entry).is_none()
+                && process.holder().1 == Status::Closing
+                && engine.host().token_is_in_use(entry)
+                && engine.host().wait(&mut since)
+            {}
+        }
+    }
+
+    /// Allocates timers by `attempt`. The pool is not full until the dead have given theirs back.
+    #[inline(always)]
+    pub fn allocate<T>(&self, attempt: impl Fn() -> Result<T, Fault>) -> Result<T> {
+        self.explain(attempt().or_else(|fault| {
+            if fault != Fault::TimersFull {
+                return Err(fault);
+            }
+            self.await_sweeps();
+            attempt()
+        }))
     }
 
     #[inline(always)]
@@ -200,7 +223,7 @@ impl Client {
 
     /// Whether a primary is running. Without one, served slots deliver nothing, and all else works.
     pub fn has_primary(&self) -> Result<bool> {
-        let engine = self.engine()?;
+        let engine = self.engine_for_liveness()?;
         let primary = Holder(engine.segment().tables.header.primary.load());
         Ok(primary.some().is_some_and(|primary| engine.is_alive(primary)))
     }
@@ -208,7 +231,14 @@ impl Client {
     /// Takes back what dead processes held, and returns how many there were. A running primary
     /// does this by itself, and so does every attach.
     pub fn reclaim(&self) -> Result<usize> {
-        Ok(self.engine()?.reclaim().len())
+        Ok(self.engine_for_liveness()?.reclaim().len())
+    }
+
+    fn engine_for_liveness(&self) -> Result<&Engine<'_>> {
+        let engine = self.engine()?;
+        let action = "tell who is alive: the program has closed the descriptor of a segment in";
+        engine.host().check_liveness().map_err(io_error(action, self.location().dir()))?;
+        Ok(engine)
     }
 
     /// A new connection for [messages](crate::messages) to and from the primary.

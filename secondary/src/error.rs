@@ -34,13 +34,19 @@ pub enum Error {
     NotReady { path: PathBuf },
     /// The segment belongs to another user.
     #[error(
-        "no permission to open {path:?}; run as its owner, or start its primary with --group \
-         and a group of yours"
+        "no permission to open {path:?}: {obstacle}; run as its owner or in its group, or start \
+         its primary with --group and a group of yours"
     )]
     #[non_exhaustive]
-    PermissionDenied { path: PathBuf },
+    PermissionDenied {
+        path: PathBuf,
+        #[doc(hidden)]
+        obstacle: String,
+    },
     /// Somebody else could have planted or changed the segment.
-    #[error("{path:?} cannot be trusted: {reason}; remove it, or choose another --file-prefix")]
+    #[error(
+        "{path:?} cannot be trusted: {reason}; if you know its owner, run as that user, or else choose another --file-prefix"
+    )]
     #[non_exhaustive]
     Untrusted { path: PathBuf, reason: String },
     /// The segment has another format than this build.
@@ -56,8 +62,8 @@ pub enum Error {
     OtherBoot { path: PathBuf },
     /// The file is not a whole segment, and cannot be repaired.
     #[error(
-        "{path:?} is not a usable segment: {reason}; delete it with `shmtimer remove --force`, \
-         its --file-prefix and any --runtime-dir"
+        "{path:?} is not a usable segment: {reason}; once no process uses it, delete it with \
+         `shmtimer remove --force`, its --file-prefix and any --runtime-dir"
     )]
     #[non_exhaustive]
     Unusable { path: PathBuf, reason: String },
@@ -81,8 +87,11 @@ pub enum Error {
     #[error("lcore {lcore} is held by process {pid} ({name:?}); choose a core list without it")]
     #[non_exhaustive]
     LcoreTaken { lcore: Lcore, pid: u32, name: String },
-    /// Every lcore is held.
-    #[error("all 128 lcores are held; stop a process, or give some fewer lcores")]
+    /// Every lcore is held, or has timers in a polled slot that wait for its next holder.
+    #[error(
+        "all 128 lcores are held or have timers in polled slots; stop a process, give some \
+         fewer lcores, or name one in a core list"
+    )]
     LcoresFull,
     /// No process holds the lcore, so a timer armed there might never be polled.
     #[error("no process holds lcore {lcore}; arm on one that is held (see `shmtimer status`)")]
@@ -157,9 +166,21 @@ pub enum Error {
     #[error(transparent)]
     Messages(#[from] messages::Error),
     /// The kernel refused something.
-    #[error("cannot {action} {path:?}: {cause}")]
+    #[error("cannot {action} {path:?}: {cause}{}", cure(action, cause))]
     #[non_exhaustive]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
+}
+
+/// What to do about the limits that daemons meet.
+fn cure(action: &str, cause: &io::Error) -> &'static str {
+    match (cause.raw_os_error(), action) {
+        (Some(libc::EMFILE), _) => "; raise the limit on open files (ulimit -n)",
+        (Some(libc::EAGAIN), "map") => {
+            "; under mlockall, raise the limit on locked memory (ulimit -l) above its size"
+        }
+        (Some(libc::ENOMEM), "map") => "; raise the limit on address space (ulimit -v)",
+        _ => "",
+    }
 }
 
 /// The message, so that `unwrap` and a `main` that returns the error show the cure.
@@ -179,7 +200,7 @@ impl From<shmtimer_linux::Error> for Error {
                 Self::WrongPrefix { path, prefix, others }
             }
             Linux::NotReady { path } => Self::NotReady { path },
-            Linux::PermissionDenied { path } => Self::PermissionDenied { path },
+            Linux::PermissionDenied { path, obstacle } => Self::PermissionDenied { path, obstacle },
             Linux::Untrusted { path, reason } => Self::Untrusted { path, reason },
             Linux::WrongFormat { path, found, expected } => {
                 Self::WrongFormat { path, found, expected }

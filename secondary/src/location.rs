@@ -8,8 +8,8 @@ use shmtimer_linux::{DIRECTORY_STEM, MAX_PREFIX, Paths, is_prefix};
 use crate::error::io_error;
 use crate::{Error, Result};
 
-/// What a socket's path may have, less a slash and the longest name of a socket.
-const MAX_DIRECTORY: usize = 107 - "/wake-511-ffffffff".len();
+/// It leaves room for a socket's name in the 107 bytes that a socket's path may have.
+const MAX_DIRECTORY: usize = 89;
 
 /// A file prefix in a runtime directory: the name of one timer service.
 ///

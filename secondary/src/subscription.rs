@@ -1,23 +1,17 @@
 //! Receiving the expiries of served slots.
 
-use std::fmt;
-use std::fs::{self, Permissions};
 use std::ops::Deref;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::os::unix::net::UnixDatagram;
-use std::path::PathBuf;
-use std::sync::{Mutex, OnceLock};
-use std::thread;
+use std::os::fd::BorrowedFd;
 use std::time::Duration;
+use std::{fmt, io, thread};
 
 use shmtimer_layout::format::Waiters;
-use shmtimer_linux::{LinuxHost, clock, futex};
+use shmtimer_linux::{LinuxHost, Readiness, clock, futex};
 
 use crate::error::io_error;
 use crate::manage::Delivering;
 use crate::time::nanos;
-use crate::{CallbackId, Client, Expiry, Result, SlotId};
+use crate::{CallbackId, Client, Error, Expiry, Result, SlotId};
 
 /// A blocked thread looks at its queue this often, in nanoseconds, in case a process died owing
 /// it a wake-up and nobody has reclaimed that process.
@@ -39,8 +33,7 @@ pub struct Subscription {
     callback: CallbackId,
     /// The slot of the adapter whose events these are. The next in that slot has the same queue.
     pub(crate) adapter: Option<SlotId>,
-    socket: OnceLock<UnixDatagram>,
-    binding: Mutex<()>,
+    pub(crate) readiness: Readiness,
 }
 
 /// An [`Expiry`] that has been received but not finished with.
@@ -61,18 +54,12 @@ pub struct Delivery<'a> {
 impl Client {
     /// Subscribes to `callback`, which has one subscription at a time among all processes.
     pub fn subscribe(&self, callback: CallbackId) -> Result<Subscription> {
-        self.engine()?;
+        let engine = self.engine()?;
         self.explain(self.0.occupy(|engine| engine.subscribe(callback.0)))?;
         // A `Delivery` can be forgotten.
         self.expect_loose_ends();
-        let client = self.clone();
-        Ok(Subscription {
-            client,
-            callback,
-            adapter: None,
-            socket: OnceLock::new(),
-            binding: Mutex::new(()),
-        })
+        let readiness = Readiness::new(engine, callback.0);
+        Ok(Subscription { client: self.clone(), callback, adapter: None, readiness })
     }
 }
 
@@ -141,17 +128,13 @@ impl Subscription {
         let (client, engine) = (&self.client, self.client.engine()?);
         let (adapter, panicking, mut count) =
             (self.adapter.map(|slot| slot.0), thread::panicking(), 0);
-        client.explain(engine.take_batch(
-            adapter,
-            self.callback.0,
-            limit,
-            clock::now,
-            |inner| {
+        client
+            .explain(engine.take_batch(adapter, self.callback.0, limit, clock::now, |inner| {
                 let (expiry, _delivering) = (Expiry(*inner.expiry()), Delivering::begin());
                 keep(Delivery { expiry, inner: Some(inner), client, panicking, _delivering });
                 count += 1;
-            },
-        ))?;
+            }))
+            .inspect_err(|error| self.retrigger(error))?;
         Ok(count)
     }
 
@@ -188,40 +171,44 @@ impl Subscription {
     /// Makes the descriptor, if there is one, unreadable until the next post. Returns true, and
     /// leaves it readable, if there has been one already.
     fn renew_descriptor(&self) -> Result<bool> {
-        let Some(socket) = self.socket.get() else { return Ok(false) };
-        while socket.recv(&mut [0]).is_ok() {}
-        let posted =
-            self.client.engine()?.await_post(self.callback.0, Waiters::DESCRIPTOR).is_none();
-        if posted {
-            self.knock();
+        let engine = self.client.engine()?;
+        let posted = match self.readiness.clear(engine) {
+            Ok(exists) => {
+                Ok(exists && engine.await_post(self.callback.0, Waiters::DESCRIPTOR).is_none())
+            }
+            Err(cause) => Err(self.no_descriptor(cause)),
+        };
+        if !matches!(posted, Ok(false)) {
+            self.readiness.set();
         }
-        Ok(posted)
+        posted
     }
 
     /// A descriptor for `epoll` or `poll`, which is readable while expiries may be waiting.
     ///
-    /// Do not read from it: call [`Subscription::try_recv`] until that gives `None`.
+    /// Do not read from it: call [`Subscription::try_recv`] until that gives `None`. If that
+    /// fails instead, the descriptor stays readable.
     pub fn fd(&self) -> Result<BorrowedFd<'_>> {
         let engine = self.client.engine()?;
-        let _binding = self.binding.lock();
-        if let Some(socket) = self.socket.get() {
-            return Ok(socket.as_fd());
+        if self.readiness.open(engine).map_err(|cause| self.no_descriptor(cause))?
+            && (self.renew_descriptor().is_err() || self.check_adapter().is_err())
+        {
+            // The next `try_recv` meets the cause.
+            self.readiness.set();
         }
-        let path = self.socket_path();
-        let _ = fs::remove_file(&path);
-        let socket = UnixDatagram::bind(&path).and_then(|socket| {
-            // Until now, the directory's mode has guarded it.
-            let mode = self.client.mapping().file().metadata()?.mode() & 0o660;
-            fs::set_permissions(&path, Permissions::from_mode(mode))?;
-            socket.set_nonblocking(true).map(|()| socket)
-        });
-        let socket = socket.map_err(io_error("bind", &path))?;
-        let socket = self.socket.get_or_init(|| socket);
-        let empty = engine.await_post(self.callback.0, Waiters::DESCRIPTOR);
-        if empty.is_none() || self.check_adapter().is_err() {
-            self.knock();
+        self.readiness.fd().map_err(|cause| self.no_descriptor(cause))
+    }
+
+    /// After a failure, has even an edge-triggered loop come back for what may be waiting.
+    #[cold]
+    fn retrigger(&self, error: &Error) {
+        if !matches!(error, Error::StaleSlot) {
+            self.readiness.set();
         }
-        Ok(socket.as_fd())
+    }
+
+    pub(crate) fn no_descriptor(&self, cause: io::Error) -> Error {
+        io_error("make a descriptor for a subscription in", self.client.location().dir())(cause)
     }
 
     /// Comes last before a wait, so that no wake-up from the adapter's end is used up unnoticed.
@@ -229,24 +216,12 @@ impl Subscription {
         let check = |slot: SlotId| self.client.explain(self.client.0.engine().check_slot(slot.0));
         self.adapter.map_or(Ok(()), check)
     }
-
-    fn socket_path(&self) -> PathBuf {
-        let engine = self.client.0.engine();
-        engine.host().wake_socket(self.callback.0, engine.me())
-    }
-
-    /// Makes the descriptor readable.
-    fn knock(&self) {
-        self.client.0.engine().wake_subscriber(self.callback.0, Waiters::DESCRIPTOR);
-    }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
         if let Ok(engine) = self.client.engine() {
-            if self.socket.get().is_some() {
-                let _ = fs::remove_file(self.socket_path());
-            }
+            self.readiness.close(engine);
             engine.unsubscribe(self.callback.0);
         }
     }

@@ -113,20 +113,23 @@ pub enum StopOutcome {
 impl Client {
     /// Allocates an owned timer.
     pub fn timer(&self) -> Result<Timer> {
-        let id = self.explain(self.engine()?.allocate(true))?;
+        let engine = self.engine()?;
+        let id = self.0.allocate(|| engine.allocate(true))?;
         self.expect_loose_ends();
         Ok(Timer { client: self.clone(), id: Some(TimerId(id)) })
     }
 
     /// Allocates a detached timer, which outlives this process until somebody frees it.
     pub fn detached_timer(&self) -> Result<TimerId> {
-        self.explain(self.engine()?.allocate(false)).map(TimerId)
+        let engine = self.engine()?;
+        self.0.allocate(|| engine.allocate(false)).map(TimerId)
     }
 
     /// Allocates a detached timer and arms it. If this process dies, it has done both or neither.
     pub fn arm_detached(&self, slot: SlotId, arm: Arm) -> Result<TimerId> {
         let engine = self.engine()?;
-        self.explain(engine.arm_new(&self.resolve(engine, slot, None, arm)?)).map(TimerId)
+        let arming = self.resolve(engine, slot, None, arm)?;
+        self.0.allocate(|| engine.arm_new(&arming)).map(TimerId)
     }
 
     /// Cancels a timer, owned or detached, and makes its id stale. It does not wait for a delivery

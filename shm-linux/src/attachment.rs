@@ -1,24 +1,39 @@
 //! An engine on a mapped segment.
 
-use shmtimer_layout::format::Segment;
-use shmtimer_layout::{Engine, Host, Result};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
+use shmtimer_layout::format::Segment;
+
+use crate::descriptor::read_text;
+use crate::error::{Result, io_error};
+use crate::host::{Engine, LinuxHost};
 use crate::mapping::Mapping;
 
 /// An engine, and the mapping that it borrows.
-pub struct Attachment<H> {
-    engine: Engine<'static, H>,
-    mapping: Mapping,
+pub struct Attachment {
+    engine: Engine<'static>,
+    mapping: Arc<Mapping>,
 }
 
-impl<H: Host> Attachment<H> {
-    /// Enters the process table of the mapped segment.
-    pub fn join(mapping: Mapping, host: H, pid: u32, name: &str) -> Result<Self> {
-        // SAFETY: the memory does not move with `mapping`, which outlives `engine`, being declared
-        // after it and never replaced. `Self::engine` shortens the lifetime again.
+impl Attachment {
+    /// Enters the process table of the segment that was mapped from `path`, unless that is full.
+    pub fn join(mapping: Mapping, path: PathBuf, lock_timeout: Duration) -> Result<Option<Self>> {
+        let mapping = Arc::new(mapping);
+        let host = LinuxHost::new(mapping.clone(), path.clone(), lock_timeout);
+        let host = host.map_err(io_error("open", &path))?;
+        let (network, name) = (host.network(), read_text("/proc/self/comm").unwrap_or_default());
+        // SAFETY: `mapping` outlives `engine`, being declared after it and never replaced.
+        // `Self::engine` shortens the lifetime again.
         let segment =
             unsafe { std::mem::transmute::<Segment<'_>, Segment<'static>>(mapping.segment()) };
-        Ok(Self { engine: Engine::join(segment, host, pid, name)?, mapping })
+        let Ok(engine) = Engine::join(segment, host, std::process::id(), name.trim_end()) else {
+            return Ok(None);
+        };
+        // Only a primary's is read, and a process becomes that later.
+        engine.segment().tables.processes[engine.me().entry()].network.store(network.0);
+        Ok(Some(Self { engine, mapping }))
     }
 
     /// The mapping.
@@ -28,7 +43,7 @@ impl<H: Host> Attachment<H> {
 
     /// The engine.
     #[inline(always)]
-    pub fn engine(&self) -> &Engine<'_, H> {
+    pub fn engine(&self) -> &Engine<'_> {
         &self.engine
     }
 }

@@ -3,16 +3,22 @@
 //! Only the kernel's reading ever makes a timer due. The cycle counter gives a cheaper upper
 //! bound, which serves to arm and to tell that nothing is due yet.
 
+use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::{fs, io};
 
 use nix::time::ClockId;
 
-pub use crate::counter::{not_before_now, uses_cycle_counter};
+use crate::counter;
+pub use crate::counter::uses_cycle_counter;
+use crate::descriptor::read_text;
+use crate::error::{Result, io_error};
+use crate::fork::on_fork;
 
 const BILLION: u64 = 1_000_000_000;
-/// Where the kernel shows the offset.
-pub const OFFSETS: &str = "/proc/self/timens_offsets";
+/// Not `/proc/self`, which shows nothing of a process once its main thread has exited.
+const THIS_THREAD: &str = "/proc/thread-self";
 const UNKNOWN: i64 = i64::MIN;
 
 /// How far this process's time namespace is ahead of the host.
@@ -24,6 +30,12 @@ pub fn now() -> u64 {
     let local = ClockId::CLOCK_MONOTONIC.now().expect("Linux has a monotonic clock");
     let local = local.tv_sec() as u64 * BILLION + local.tv_nsec() as u64;
     local.saturating_add_signed(-offset())
+}
+
+/// A time that is not before now, and at most 2.5 µs after it.
+#[inline(always)]
+pub fn not_before_now() -> u64 {
+    counter::upper_bound(now)
 }
 
 /// `time` as this process's own clock would show it.
@@ -46,13 +58,27 @@ fn first_offset() -> i64 {
     learn_namespace().unwrap_or(0)
 }
 
-/// Reads the offset afresh.
-pub fn learn_namespace() -> io::Result<i64> {
-    crate::fork::watch_forks();
-    let offsets = match fs::read_to_string(OFFSETS) {
+/// Reads the offset afresh, or keeps what it knew if a `chroot` has since hidden `/proc`.
+pub fn learn_namespace() -> Result<i64> {
+    extern "C" fn forget() {
+        OFFSET.store(UNKNOWN, Relaxed);
+    }
+    static WATCHING: Once = Once::new();
+    WATCHING.call_once(|| on_fork(None, None, forget));
+    let thread = match (fs::read_link(THIS_THREAD), OFFSET.load(Relaxed)) {
+        (Ok(thread), _) => thread,
+        (Err(cause), UNKNOWN) => {
+            return Err(io_error("learn the clock's offset without", Path::new("/proc"))(cause));
+        }
+        (Err(_), known) => return Ok(known),
+    };
+    // Only a process's directory has the file, but any of its threads' ids names one.
+    let id = thread.file_name().unwrap_or_default();
+    let path = PathBuf::from_iter(["/proc".as_ref(), id, "timens_offsets".as_ref()]);
+    let offsets = match read_text(&path) {
         // A kernel without time namespaces has no such file.
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
-        offsets => offsets?,
+        offsets => offsets.map_err(io_error("read", &path))?,
     };
     let offset = offsets.lines().find_map(|line| {
         let mut numbers = line.strip_prefix("monotonic")?.split_whitespace().map(str::parse::<i64>);
@@ -66,10 +92,6 @@ pub fn learn_namespace() -> io::Result<i64> {
 /// The kernel shows the offsets of the namespace for a process's children, which differs from
 /// its own between an `unshare` and the next `fork` or `exec`.
 pub fn namespace_is_readable() -> bool {
-    let namespace = |name| fs::read_link(format!("/proc/self/ns/{name}")).ok();
+    let namespace = |name| fs::read_link(format!("{THIS_THREAD}/ns/{name}")).ok();
     namespace("time") == namespace("time_for_children")
-}
-
-pub(crate) fn forget_namespace() {
-    OFFSET.store(UNKNOWN, Relaxed);
 }

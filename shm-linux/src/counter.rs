@@ -9,7 +9,7 @@
 use std::cell::Cell;
 use std::sync::LazyLock;
 
-use crate::clock;
+use crate::descriptor::read_text;
 
 const WINDOW_NS: u64 = 16_000;
 /// The counter may be read a little ahead of the instructions before it.
@@ -76,18 +76,18 @@ impl Extrapolator {
     }
 }
 
-/// A time that is not before now, and at most 2.5 µs after it.
+/// A time that is not before what `kernel` would give, and at most 2.5 µs after it.
 #[inline(always)]
-pub fn not_before_now() -> u64 {
+pub fn upper_bound(kernel: impl FnOnce() -> u64) -> u64 {
     thread_local!(static EXTRAPOLATOR: Extrapolator = const { Extrapolator::new() });
-    EXTRAPOLATOR.with(|extrapolator| extrapolator.bound(cycles(), clock::now))
+    EXTRAPOLATOR.with(|extrapolator| extrapolator.bound(cycles(), kernel))
 }
 
 /// Whether the kernel itself keeps time by the counter, and so has found it steady across CPUs.
 pub fn uses_cycle_counter() -> bool {
     static TRUSTED: LazyLock<bool> = LazyLock::new(|| {
         let source = "/sys/devices/system/clocksource/clocksource0/current_clocksource";
-        let source = std::fs::read_to_string(source).unwrap_or_default();
+        let source = read_text(source).unwrap_or_default();
         cfg!(target_arch = "x86_64") && source.trim() == "tsc"
     });
     *TRUSTED

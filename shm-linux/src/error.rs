@@ -13,7 +13,7 @@ pub enum Error {
     NoSegment { path: PathBuf, prefix: String },
     WrongPrefix { path: PathBuf, prefix: String, others: Vec<String> },
     NotReady { path: PathBuf },
-    PermissionDenied { path: PathBuf },
+    PermissionDenied { path: PathBuf, obstacle: String },
     Untrusted { path: PathBuf, reason: String },
     WrongFormat { path: PathBuf, found: String, expected: String },
     OtherBoot { path: PathBuf },

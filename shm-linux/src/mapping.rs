@@ -1,32 +1,38 @@
 //! Opening a segment's file, and deciding whether to believe it.
 
 use std::fs::{self, File, Metadata};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use nix::sys::statfs::{HUGETLBFS_MAGIC, PROC_SUPER_MAGIC, fstatfs, statfs};
-use nix::unistd::{Gid, getegid, geteuid, getgroups};
 use shmtimer_layout::format::{FINGERPRINT, Geometry, Header, MAGIC, Segment, VERSION};
 
+use crate::descriptor::{Descriptor, read_text};
 use crate::error::{Error, Result, io_error};
 use crate::memory::{Access, Memory};
 use crate::paths::Paths;
+use crate::trust::{describe, obstacle, trust_directory};
 
 /// A segment's file, mapped, with a header that this build understands.
 pub struct Mapping {
     memory: Memory,
     geometry: Geometry,
-    file: File,
+    file: Descriptor,
+    /// Its device and inode, which no other file can have while it is mapped.
+    inode: (u64, u64),
+    huge_page_size: Option<u64>,
 }
 
 impl Mapping {
     /// Opens the segment at `location`.
     pub fn open(location: &impl Paths, access: Access) -> Result<Self> {
         let path = location.segment_path();
-        let refused = |cause: std::io::Error| match cause.kind() {
+        let refused = |cause: io::Error| match cause.kind() {
             ErrorKind::NotFound => absent(location),
-            ErrorKind::PermissionDenied => Error::PermissionDenied { path: path.clone() },
+            ErrorKind::PermissionDenied => {
+                Error::PermissionDenied { path: path.clone(), obstacle: obstacle(&path) }
+            }
             _ => io_error("open", &path)(cause),
         };
         let dir = fs::symlink_metadata(location.dir()).map_err(refused)?;
@@ -35,25 +41,44 @@ impl Mapping {
         trust_directory(location.dir(), &dir, access)?;
         let mut options = File::options();
         options.read(true).write(access == Access::ReadWrite).custom_flags(libc::O_NONBLOCK);
-        let file = options.open(&path).map_err(refused)?;
-        let metadata = file.metadata().map_err(refused)?;
+        let file = Descriptor::open(|| options.open(&path)).map_err(refused)?;
+        let metadata = file.get().and_then(File::metadata).map_err(refused)?;
         if !metadata.is_file() || metadata.uid() != dir.uid() || metadata.mode() & 0o002 != 0 {
-            let reason = "it is not a private file of the directory's owner".into();
+            let reason = format!(
+                "it is not a private file of the directory's owner ({})",
+                describe(&metadata)
+            );
             return Err(Error::Untrusted { path, reason });
         }
         if metadata.len() == 0 {
             return Err(Error::NotReady { path });
         }
-        let memory = Memory::map(&file, access).map_err(io_error("map", &path))?;
-        let geometry = read_header(&memory, &path)?;
-        Ok(Self { memory, geometry, file })
+        Self::map(file, &path, access, |memory| read_header(memory, &path))
     }
 
     /// Maps a new file of zeroes, large enough for `geometry`.
     pub fn blank(file: File, path: &Path, geometry: Geometry) -> Result<Self> {
-        let memory = Memory::map(&file, Access::ReadWrite).map_err(io_error("map", path))?;
-        assert!(Segment::view(memory.words(), geometry).is_some(), "the file is too short");
-        Ok(Self { memory, geometry, file })
+        let file = Descriptor::adopt(file).map_err(io_error("map", path))?;
+        Self::map(file, path, Access::ReadWrite, |memory| {
+            assert!(Segment::view(memory.words(), geometry).is_some(), "the file is too short");
+            Ok(geometry)
+        })
+    }
+
+    fn map(
+        file: Descriptor,
+        path: &Path,
+        access: Access,
+        measure: impl FnOnce(&Memory) -> Result<Geometry>,
+    ) -> Result<Self> {
+        let map =
+            |file| io::Result::Ok((Memory::map(file, access)?, file.metadata()?, fstatfs(file)?));
+        let (memory, metadata, filesystem) =
+            file.get().and_then(map).map_err(io_error("map", path))?;
+        let huge = filesystem.filesystem_type() == HUGETLBFS_MAGIC;
+        let huge_page_size = huge.then(|| filesystem.block_size() as u64);
+        let (geometry, inode) = (measure(&memory)?, (metadata.dev(), metadata.ino()));
+        Ok(Self { memory, geometry, file, inode, huge_page_size })
     }
 
     /// The segment. With [`Access::ReadOnly`], a write to it kills the process.
@@ -66,15 +91,19 @@ impl Mapping {
         self.memory.prefault();
     }
 
-    /// The file that is mapped.
-    pub fn file(&self) -> &File {
-        &self.file
+    /// The file that is mapped, unless the program has closed it.
+    pub fn file(&self) -> io::Result<&File> {
+        self.file.get()
+    }
+
+    /// Whether it is a mapping of this file.
+    pub fn is_of(&self, file: &Metadata) -> bool {
+        (file.dev(), file.ino()) == self.inode
     }
 
     /// The size of its pages, if they are huge.
     pub fn huge_page_size(&self) -> Option<u64> {
-        let filesystem = fstatfs(&self.file).ok()?;
-        (filesystem.filesystem_type() == HUGETLBFS_MAGIC).then(|| filesystem.block_size() as u64)
+        self.huge_page_size
     }
 }
 
@@ -123,33 +152,19 @@ fn absent(location: &impl Paths) -> Error {
     }
 }
 
-/// Believes a directory that is this user's or root's, or is shared with a group of this user.
-/// Root may also look into anybody's.
-pub fn trust_directory(path: &Path, dir: &Metadata, access: Access) -> Result<()> {
-    let (me, group) = (geteuid(), Gid::from_raw(dir.gid()));
-    let member = || group == getegid() || getgroups().is_ok_and(|mine| mine.contains(&group));
-    let shared = dir.mode() & 0o070 == 0o070 && member();
-    let watching = me.is_root() && access == Access::ReadOnly;
-    let reason = if !dir.is_dir() {
-        "it is not a directory".into()
-    } else if dir.mode() & 0o002 != 0 {
-        "every user may write to it".into()
-    } else if ![me.as_raw(), 0].contains(&dir.uid()) && !shared && !watching {
-        format!("it belongs to user {}, who alone should use it", dir.uid())
-    } else {
-        return Ok(());
-    };
-    Err(Error::Untrusted { path: path.to_owned(), reason })
-}
-
-/// What the kernel calls this boot, or zero where a container shows an id of its own, as
-/// systemd-nspawn does at each start.
+/// What the kernel calls this boot, or zero where it is hidden, as by `ProcSubset=pid`, or a
+/// container shows an id of its own, as systemd-nspawn does at each start.
 pub fn boot_id() -> Result<u128> {
     let path = Path::new("/proc/sys/kernel/random/boot_id");
+    let text = match read_text(path) {
+        Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) => {
+            return Ok(0);
+        }
+        text => text.map_err(io_error("read", path))?,
+    };
     if statfs(path).map_err(io_error("read", path))?.filesystem_type() != PROC_SUPER_MAGIC {
         return Ok(0);
     }
-    let text = fs::read_to_string(path).map_err(io_error("read", path))?;
     let id = u128::from_str_radix(&text.trim().replace('-', ""), 16);
-    id.map_err(std::io::Error::other).map_err(io_error("read", path))
+    id.map_err(io::Error::other).map_err(io_error("read", path))
 }

@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::descriptor::above_stdio;
+
 /// What comes before the prefix in a directory's name.
 pub const DIRECTORY_STEM: &str = "shmtimer-";
 /// The longest prefix, in bytes.
@@ -28,7 +30,8 @@ pub trait Paths {
 
     /// The prefixes that have a directory beside this one's, its own included, sorted.
     fn prefixes_nearby(&self) -> Vec<String> {
-        let entries = self.dir().parent().into_iter().flat_map(fs::read_dir).flatten().flatten();
+        let list = |parent| above_stdio(|| fs::read_dir(parent));
+        let entries = self.dir().parent().into_iter().flat_map(list).flatten().flatten();
         let mut prefixes: Vec<_> = entries
             .filter_map(|e| Some(e.file_name().to_str()?.strip_prefix(DIRECTORY_STEM)?.to_owned()))
             .filter(|prefix| is_prefix(prefix))

@@ -1,4 +1,4 @@
-//! Real other users, against the segment and both kinds of socket.
+//! Real other users, against the segment and its socket.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
@@ -69,21 +69,20 @@ fn assert_admits_only(scene: &Scene, insider: u32, outsider: u32) {
     let inside = inside.ready();
     let mut outside = scene.spawn(|| {
         let (dir, segment) = (location().dir().to_owned(), location().segment_path());
-        let mut files = fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap());
-        let wake = files.find(|file| file.file_name().to_string_lossy().starts_with("wake-"));
-        let wake = wake.unwrap().path();
         let doors = || {
-            [
-                File::open(&segment).map(drop),
-                reach(&dir.join("messages"), SockType::SeqPacket),
-                reach(&wake, SockType::Datagram),
-            ]
-            .map(|door| door.map_err(|error| error.kind()))
+            [File::open(&segment).map(drop), reach(&dir.join("messages"), SockType::SeqPacket)]
+                .map(|door| door.map_err(|error| error.kind()))
         };
-        assert_eq!(doors(), [Ok(()); 3]);
+        assert_eq!(doors(), [Ok(()); 2]);
         become_user(hear());
-        assert_eq!(doors(), [Err(ErrorKind::PermissionDenied); 3]);
-        let parts = ["no permission", segment.to_str().unwrap(), "--group"];
+        assert_eq!(doors(), [Err(ErrorKind::PermissionDenied); 2]);
+        let parts = [
+            "no permission",
+            segment.to_str().unwrap(),
+            "--group",
+            "user 61001, group 6100",
+            "mode ",
+        ];
         assert_refused(Client::attach(&location()), &parts);
         assert_refused(options().start(&location()), &[&format!("belongs to user {OWNER}")]);
     });
@@ -165,17 +164,58 @@ fn a_directory_planted_by_another_user_is_refused_by_primary_and_secondary() {
     planter.ready().kill();
     let set_mode =
         |path: &Path, mode| fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
-    set_mode(&scene.location.segment_path(), 0o666);
-    for mode in [0o755, 0o777] {
+    set_mode(&scene.location.segment_path(), 0o660);
+    for mode in [0o755, 0o3775, 0o777] {
         set_mode(scene.location.dir(), mode);
         for user in [OWNER, 0] {
             let mut victim = scene.spawn(|| {
                 become_user(hear());
                 assert_refused(options().start(&location()), &[&format!("user {STRANGER}")]);
-                assert_refused(Client::attach(&location()), &["cannot be trusted"]);
+                let whose = format!("user {STRANGER}, group {STRANGER}, mode ");
+                assert_refused(Client::attach(&location()), &["cannot be trusted", &whose]);
+                assert!(!Client::attach(&location()).unwrap_err().to_string().contains("remove"));
             });
             victim.tell(user);
             victim.finish();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_uses_a_system_users_segment_or_one_in_a_place_that_root_gave_away() {
+    // The runtime directory's owner and the mode of the one above, the primary's user, the verdict.
+    let cases = [
+        (0, 0o755, 998, true),
+        (OWNER, 0o755, OWNER, true),
+        (0, 0o755, OWNER, false),
+        (OWNER, 0o1777, OWNER, false),
+    ];
+    for (owner, mode_above, user, trusted) in cases {
+        let mut scene = Scene::new();
+        let (above, dir) = (scene.location.runtime_dir(), scene.location.runtime_dir().join("run"));
+        fs::set_permissions(above, Permissions::from_mode(mode_above)).unwrap();
+        fs::create_dir(&dir).unwrap();
+        std::os::unix::fs::chown(&dir, Some(owner), None).unwrap();
+        fs::set_permissions(&dir, Permissions::from_mode(if owner == 0 { 0o1777 } else { 0o755 }))
+            .unwrap();
+        scene.location = shmtimer::Location::in_dir(dir, "test").unwrap();
+        let mut primary = scene.spawn(|| {
+            become_user(hear());
+            let _primary = options().group(GROUP).start(&location()).unwrap();
+            linger();
+        });
+        primary.tell(user);
+        let _primary = primary.ready();
+        match Client::attach(&scene.location) {
+            Ok(client) if trusted => {
+                assert_served(&client);
+                habits::assert_wakes(&client.subscribe(CallbackId::DEFAULT).unwrap());
+            }
+            outcome => {
+                assert!(!trusted, "{outcome:?}");
+                assert_refused(outcome, &[&format!("user {user}, group {GROUP}, mode 3770")]);
+            }
         }
     }
 }

@@ -1,8 +1,10 @@
 //! What a dead secondary leaves, and who clears it up.
 
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, AttachOptions, CallbackId, Client, CoreMap, Deadline, Error, Expiry, Lcore};
 use shmtimer::{Lcores, SlotId, SlotKind, StopOutcome, TimerId};
-use shmtimer_layout::crash;
+use shmtimer_layout::format::Holder;
+use shmtimer_layout::{Host, crash};
 
 use crate::support::*;
 
@@ -45,13 +47,10 @@ fn the_primary_frees_what_a_dead_process_owned_and_keeps_what_it_detached() {
         linger();
     });
     let (owned, detached): (TimerId, TimerId) = (child.hear(), child.hear());
-    let files = || std::fs::read_dir(scene.location.dir()).unwrap().count();
-    let with_its_socket = files();
     assert_refused(client.subscribe(CallbackId::DEFAULT), &[&child.pid().to_string()]);
 
     child.kill();
     eventually("it is reclaimed", || Census::of(&client) == Census { timers: 1, armed: 1, ..calm });
-    eventually("its socket is removed", || files() == with_its_socket - 1);
     assert_eq!(client.stop(owned).unwrap(), StopOutcome::Stale);
     assert_eq!(client.stop(detached).unwrap(), StopOutcome::Cancelled);
     assert!(client.subscribe(CallbackId::DEFAULT).unwrap().try_recv().unwrap().is_none());
@@ -179,4 +178,64 @@ fn a_tick_whose_subscriber_died_goes_marked_to_the_next_and_later_ticks_do_not()
     assert_eq!((again.deadline(), again.is_redelivered()), (cut_short, true));
     let following = cut_short.saturating_add(MS * (1 + again.missed() as u32));
     assert_eq!((next.deadline(), next.is_redelivered()), (following, false));
+}
+
+#[test]
+fn a_default_lcore_has_none_of_a_dead_processs_timers_in_a_polled_slot() {
+    let scene = Scene::new();
+    let (_primary, client) = (scene.primary(), scene.attach());
+    let replay = client.find_or_alloc_slot("replay", SlotKind::CallerClock).unwrap();
+    for slot in [client.plain_slot(), polled(&client), replay] {
+        let mut child = scene.spawn(|| {
+            let client = attach();
+            client.arm_detached(SlotId::from_bits(hear()), Arm::at(Deadline::now())).unwrap();
+            say(client.lcore().id());
+            die();
+        });
+        child.tell(slot.to_bits());
+        let left = Lcore::new(child.hear()).unwrap();
+        assert!(child.meets_trap());
+        eventually("it is reclaimed", || Census::of(&client).processes == 2);
+        assert_ne!(scene.attach().lcore(), left);
+
+        let heir = AttachOptions::new().lcores(CoreMap::unpinned(left.into()));
+        let heir = heir.attach(&scene.location).unwrap();
+        assert_eq!(heir.stop_all(slot, left, |_, _| {}).unwrap(), 1);
+        drop(heir);
+        assert_eq!(scene.attach().lcore(), left);
+    }
+}
+
+#[test]
+fn an_allocation_that_finds_the_pool_full_waits_for_a_dead_processs_timers() {
+    let allocations: [fn(&Client) -> shmtimer::Result<()>; 4] = [
+        |client| client.timer_array(8000).map(drop),
+        |client| client.timer().map(drop),
+        |client| client.detached_timer().map(drop),
+        |client| client.arm_detached(client.plain_slot(), Arm::after(HOUR)).map(drop),
+    ];
+    for allocate in allocations {
+        let (scene, client) = Scene::without_primary();
+        let sweeper = scene.attach();
+        let mut child = scene.spawn(|| {
+            let client = attach();
+            let _all = client.timer_array(client.capacity()).unwrap();
+            say(client.engine().unwrap().me().0);
+            linger();
+        });
+        let dead = Holder(child.hear());
+        assert!(matches!(client.timer(), Err(Error::TimersFull { .. })));
+        child.kill();
+        // Another process has begun to reclaim it, and is slow.
+        let engine = sweeper.engine().unwrap();
+        assert!(engine.segment().tables.processes[dead.entry()].tenancy.close(dead.0));
+        eventually("its token is free", || engine.host().take_token(dead.entry()));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(300 * MS);
+                engine.host().return_token(dead.entry());
+            });
+            allocate(&client).unwrap();
+        });
+    }
 }

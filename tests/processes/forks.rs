@@ -8,7 +8,7 @@ use shmtimer_primary::Stopped;
 use crate::support::*;
 
 /// Returns `None` in the forked child.
-fn split() -> Option<Pid> {
+pub fn split() -> Option<Pid> {
     // SAFETY: a role has one thread, or else a primary's, which share with the forked child only
     // the allocator, and the C library keeps that usable.
     match unsafe { fork() }.unwrap() {
@@ -17,7 +17,7 @@ fn split() -> Option<Pid> {
     }
 }
 
-fn join(child: Pid) {
+pub fn join(child: Pid) {
     assert_eq!(waitpid(child, None).unwrap(), WaitStatus::Exited(child, 0));
 }
 

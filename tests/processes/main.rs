@@ -6,8 +6,10 @@
 mod access;
 mod adoption;
 mod crash_points;
+mod daemons;
 mod damage;
 mod deaths;
+mod descriptors;
 mod embedding;
 mod forks;
 mod memory;
@@ -18,3 +20,4 @@ mod starting;
 mod storm;
 mod support;
 mod system_calls;
+mod wake_ups;

@@ -47,6 +47,14 @@ fn arming_and_cancelling_use_no_heap() {
 }
 
 #[test]
+fn the_library_outlasts_a_dlclose() {
+    let (sandbox, mut compiler) = (Sandbox::new(), Command::new("cc"));
+    // The program calls no function by name, so the library is not loaded at its start.
+    compiler.args(["-std=c11", "-Wl,--as-needed"]);
+    run(&mut sandbox.command(&[], sandbox.compile_with(&mut compiler, "tests/from_c/unloading.c")));
+}
+
+#[test]
 fn the_header_is_c11() {
     passes(&[], "linking");
 }

@@ -99,7 +99,12 @@ fn examine(location: &Location, chosen: bool) -> Finding {
         Err(error @ Error::OtherBoot { .. }) => {
             return Finding::advice(error.to_string()).cure(command("primary", location));
         }
-        Err(error) => return trouble(error.to_string()).cure(command("remove --force", location)),
+        Err(error @ Error::Unusable { .. }) => {
+            let cure = command("remove --force", location) + "  # once no process uses it";
+            return trouble(error.to_string()).cure(cure);
+        }
+        // Another release's segment, or one that cannot be opened just now, may well be in use.
+        Err(error) => return trouble(error.to_string()),
     };
     let (size, timers) = (human::bytes(snapshot.bytes), snapshot.timers.allocated);
     let processes = plural(snapshot.processes.len() as u64, "process", "processes");

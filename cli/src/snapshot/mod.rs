@@ -47,7 +47,7 @@ impl Snapshot {
             file_prefix: location.prefix().to_owned(),
             path: fs::read_link(&path).unwrap_or(path),
             salt: segment.salt,
-            bytes: mapping.file().metadata().map_or(0, |file| file.len()),
+            bytes: mapping.file().and_then(|file| file.metadata()).map_or(0, |file| file.len()),
             hugepages: huge_page_size.is_some(),
             page_size: huge_page_size.unwrap_or(rustix::param::page_size() as u64),
             clock_source: clock_source(),
@@ -112,7 +112,7 @@ fn processes(mapping: &Mapping, slots: &[Slot]) -> Vec<Process> {
     let tables = mapping.segment().tables;
     let read = |(entry, process): (usize, &format::Process)| {
         let (holder, status) = process.holder();
-        if status != Status::Open || !token_is_held(mapping.file(), entry) {
+        if status != Status::Open || mapping.file().is_ok_and(|file| !token_is_held(file, entry)) {
             return None;
         }
         let held = |lcore: &Lcore| tables.lcores[usize::from(lcore.id())].get() == holder.0;

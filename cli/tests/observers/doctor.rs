@@ -2,6 +2,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use shmtimer::internal::ClientInternals;
+
 use crate::common::{Outcome, Sandbox, Signal};
 use crate::exercise;
 
@@ -83,4 +85,18 @@ fn the_cure_for_a_small_tmpfs_makes_room() {
     unshare.args(["--mount", "--propagation=private", "bash", "-c", script]);
     let outcome = unshare.arg(env!("CARGO_BIN_EXE_shmtimer")).arg(sandbox.dir()).output().unwrap();
     assert!(outcome.status.success(), "{outcome:?}");
+}
+
+#[test]
+fn nothing_advises_deleting_a_segment_that_is_in_use() {
+    let sandbox = Sandbox::new();
+    let (primary, client) = (sandbox.primary(), sandbox.client());
+    // As a later release's segment looks.
+    let version = &client.mapping().segment().tables.header.version;
+    version.add(100);
+    let report = sandbox.run("doctor");
+    assert!(report.stdout.contains("format version") && !report.stdout.contains("remove"));
+    version.sub(100);
+    let log = primary.stop(Signal::SIGTERM).stderr;
+    assert!(log.contains("stays") && !log.contains("remove"), "{log}");
 }

@@ -8,12 +8,13 @@ use std::time::Instant;
 use std::{fmt, io, mem};
 
 use shmtimer_linux::Relayed;
+use shmtimer_linux::thread::SignalMask;
 
 use super::hub::Hub;
 use super::message::{check_fds, check_payload};
 use super::packet::Packet;
 use super::peer::{PATIENCE, Peer};
-use super::{Error, Message, Messenger, Replies};
+use super::{Error, Message, Messenger, PING, Replies};
 
 /// Only the dispatcher locks it. It is shared so that a handler can unregister itself.
 pub(super) type Handler = Arc<Mutex<dyn FnMut(&Messenger, Incoming) + Send>>;
@@ -25,16 +26,20 @@ pub(super) enum Job {
     Stop,
 }
 
-pub(super) fn run(hub: &Arc<Hub>, jobs: &Receiver<Job>) {
+pub(super) fn run(hub: &Arc<Hub>, jobs: &Receiver<Job>, signals: SignalMask) {
     let messenger = Messenger::lent(Arc::clone(hub));
     // Callbacks can be posted behind the stop, and must still run.
     let until_stop = jobs.iter().take_while(|job| !matches!(job, Job::Stop));
     for job in until_stop.chain(jobs.try_iter()) {
         let outcome = catch_unwind(AssertUnwindSafe(|| match job {
-            Job::Handle(incoming) => handle(&messenger, incoming),
+            // A primary answers this itself, and may be in a program that has no handlers at all.
+            Job::Handle(incoming) if incoming.message.name() == PING => {
+                handle(&messenger, incoming)
+            }
+            Job::Handle(incoming) => signals.apply_during(|| handle(&messenger, incoming)),
             Job::Call(callback, replies) => {
                 hub.lock().under_way -= 1;
-                callback(&messenger, replies);
+                signals.apply_during(|| callback(&messenger, replies));
             }
             Job::Stop => {}
         }));

@@ -1,14 +1,12 @@
 //! What a messenger's callers and its two threads share.
 
 use std::collections::HashMap;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::process;
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
-use rustix::event::{EventfdFlags, eventfd};
+use std::{io, process};
 
 use super::Error;
+use super::bell::Bell;
 use super::dispatch::{Handler, Job};
 use super::peer::Peer;
 use super::requests::Requests;
@@ -20,7 +18,7 @@ pub(super) struct Hub {
     /// Bounded by each peer's backlog and by the requests under way.
     jobs: Sender<Job>,
     /// Tells the reactor to look again at its deadlines, its throttles and `closing`.
-    bell: OwnedFd,
+    bell: Mutex<Arc<Bell>>,
 }
 
 #[derive(Default)]
@@ -36,8 +34,7 @@ pub(super) struct State {
 
 impl Hub {
     pub(super) fn new(is_primary: bool, jobs: Sender<Job>) -> Result<Self, Error> {
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
-            .map_err(|errno| Error::Resources(errno.into()))?;
+        let bell = Mutex::new(Arc::new(Bell::new().map_err(Error::Resources)?));
         Ok(Self { is_primary, process: process::id(), state: Mutex::default(), jobs, bell })
     }
 
@@ -62,16 +59,16 @@ impl Hub {
         let _ = self.jobs.send(job);
     }
 
-    pub(super) fn bell(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+    /// The bell, or a new one if the program has closed it. Only the reactor calls this.
+    pub(super) fn bell(&self) -> io::Result<Arc<Bell>> {
+        let mut bell = self.bell.lock().unwrap_or_else(PoisonError::into_inner);
+        if bell.is_lost() {
+            *bell = Arc::new(Bell::new()?);
+        }
+        Ok(Arc::clone(&bell))
     }
 
     pub(super) fn ring(&self) {
-        // Fails only if the counter is full, and then the bell is ringing already.
-        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
-    }
-
-    pub(super) fn silence(&self) {
-        let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+        self.bell.lock().unwrap_or_else(PoisonError::into_inner).ring();
     }
 }

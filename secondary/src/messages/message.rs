@@ -2,6 +2,8 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use shmtimer_linux::PassedFds;
+
 use super::{Error, MAX_FDS, MAX_NAME, MAX_PAYLOAD};
 
 /// A name, a payload and any file descriptors. Dropping it closes the descriptors.
@@ -9,7 +11,7 @@ use super::{Error, MAX_FDS, MAX_NAME, MAX_PAYLOAD};
 pub struct Message {
     name: String,
     payload: Vec<u8>,
-    fds: Vec<OwnedFd>,
+    fds: PassedFds,
 }
 
 impl Message {
@@ -18,18 +20,18 @@ impl Message {
     pub fn new(name: &str, payload: &[u8]) -> Result<Self, Error> {
         check_name(name)?;
         check_payload(payload)?;
-        Ok(Self::received(name, payload, Vec::new()))
+        Ok(Self::received(name, payload, PassedFds::default()))
     }
 
     /// For the parts of a decoded packet, whose sizes are checked already.
-    pub(super) fn received(name: &str, payload: &[u8], fds: Vec<OwnedFd>) -> Self {
+    pub(super) fn received(name: &str, payload: &[u8], fds: PassedFds) -> Self {
         Self { name: name.to_owned(), payload: payload.to_owned(), fds }
     }
 
     /// Adds descriptors, up to [`MAX_FDS`] in all. Each receiver gets duplicates of them.
     pub fn with_fds(mut self, fds: impl IntoIterator<Item = OwnedFd>) -> Result<Self, Error> {
         self.fds.extend(fds);
-        check_fds(&self.fds)?;
+        check_fds(self.fds())?;
         Ok(self)
     }
 
@@ -45,16 +47,16 @@ impl Message {
 
     /// The descriptors that it carries. Those received are close-on-exec.
     pub fn fds(&self) -> &[OwnedFd] {
-        &self.fds
+        self.fds.as_slice()
     }
 
     /// Takes the descriptors out, so that they outlive the message.
     pub fn take_fds(&mut self) -> Vec<OwnedFd> {
-        std::mem::take(&mut self.fds)
+        self.fds.take()
     }
 
     pub(super) fn borrow_fds(&self) -> Vec<BorrowedFd<'_>> {
-        self.fds.iter().map(AsFd::as_fd).collect()
+        self.fds().iter().map(AsFd::as_fd).collect()
     }
 }
 

@@ -7,6 +7,8 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{fmt, mem};
 
+use shmtimer_linux::thread::SignalMask;
+
 use super::dispatch::{self, Job};
 use super::endpoint::Endpoint;
 use super::hub::Hub;
@@ -49,10 +51,12 @@ impl Messenger {
     fn start(endpoint: Endpoint) -> Result<Self, Error> {
         let (jobs, queue) = mpsc::channel();
         let (starter, started) = mpsc::channel();
-        let hub = Arc::new(Hub::new(endpoint.listener().is_some(), jobs)?);
+        let hub = Arc::new(Hub::new(endpoint.is_primary(), jobs)?);
         let reactor = Reactor::new(Arc::clone(&hub), endpoint, starter)?;
         let mut messenger = Self::lent(Arc::clone(&hub));
-        messenger.dispatcher = Some(spawn("shmtimer-handle", move || dispatch::run(&hub, &queue))?);
+        let signals = SignalMask::current();
+        let dispatch = move || dispatch::run(&hub, &queue, signals);
+        messenger.dispatcher = Some(spawn("shmtimer-handle", dispatch)?);
         messenger.reactor = Some(spawn("shmtimer-socket", move || reactor.run())?);
         // Nothing is ever sent: the signal is the drop of `starter`.
         let _ = started.recv();
@@ -192,5 +196,5 @@ impl fmt::Debug for Messenger {
 }
 
 fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
-    thread::Builder::new().name(name.to_owned()).spawn(body).map_err(Error::Resources)
+    shmtimer_linux::thread::spawn(name, body).map_err(Error::Resources)
 }

@@ -26,6 +26,7 @@
 // a reply. Any thread writes to a socket directly, a packet being atomic. What they share is in
 // `hub`, under one lock that is never held across a wait or user code.
 
+mod bell;
 mod dispatch;
 mod endpoint;
 mod error;

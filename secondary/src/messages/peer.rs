@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -14,6 +14,7 @@ use rustix::net::{
     self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, Shutdown,
 };
+use shmtimer_linux::{Descriptor, PassedFds, above_stdio};
 
 use super::MAX_FDS;
 use super::packet::{MAX_PACKET, Packet};
@@ -28,7 +29,7 @@ pub(super) type PeerId = u64;
 
 pub(super) struct Peer {
     pub(super) id: PeerId,
-    socket: OwnedFd,
+    socket: Descriptor,
     /// A sender ran out of patience, and none waits again until a packet has gone through.
     stalled: AtomicBool,
     /// A count that guards no data, hence relaxed.
@@ -36,7 +37,7 @@ pub(super) struct Peer {
 }
 
 pub(super) enum Received<'a> {
-    Packet(&'a [u8], Vec<OwnedFd>),
+    Packet(&'a [u8], PassedFds),
     /// Too long, or this process had no room for its descriptors.
     Truncated,
     /// The end of the connection, or a packet of no bytes: the kernel reports them alike.
@@ -44,18 +45,19 @@ pub(super) enum Received<'a> {
 }
 
 impl Peer {
-    pub(super) fn new(id: PeerId, socket: OwnedFd) -> Self {
+    pub(super) fn new(id: PeerId, socket: Descriptor) -> Self {
         Self { id, socket, stalled: AtomicBool::new(false), backlog: AtomicUsize::new(0) }
     }
 
-    pub(super) fn socket(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
+    /// If the program has closed it, the connection is broken.
+    pub(super) fn socket(&self) -> Result<BorrowedFd<'_>, Errno> {
+        self.socket.get().map(AsFd::as_fd).map_err(|_| Errno::PIPE)
     }
 
     /// Ends the connection, even if a forked child holds it too. Both sides can still read what
     /// was sent before.
     pub(super) fn hang_up(&self) {
-        let _ = net::shutdown(&self.socket, Shutdown::Both);
+        let _ = self.socket().and_then(|socket| net::shutdown(socket, Shutdown::Both));
     }
 
     pub(super) fn try_send(&self, packet: Packet<'_>, fds: &[BorrowedFd<'_>]) -> Result<(), Errno> {
@@ -65,7 +67,7 @@ impl Peer {
             return Err(Errno::MSGSIZE);
         }
         let bytes = packet.encode();
-        net::sendmsg(&self.socket, &[IoSlice::new(&bytes)], &mut control, SendFlags::NOSIGNAL)?;
+        net::sendmsg(self.socket()?, &[IoSlice::new(&bytes)], &mut control, SendFlags::NOSIGNAL)?;
         self.stalled.store(false, Relaxed);
         Ok(())
     }
@@ -88,7 +90,7 @@ impl Peer {
                 let why = "a peer is not reading; send again once it has caught up";
                 return Err(io::Error::new(ErrorKind::WouldBlock, why));
             }
-            wait(&mut [PollFd::new(&self.socket, PollFlags::OUT)], Some(left))?;
+            wait(&mut [PollFd::new(&self.socket()?, PollFlags::OUT)], left)?;
         }
     }
 
@@ -99,13 +101,15 @@ impl Peer {
         let mut space = [MaybeUninit::uninit(); CONTROL_SPACE];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let parts = &mut [IoSliceMut::new(buffer)];
-        let got = net::recvmsg(&self.socket, parts, &mut control, RecvFlags::CMSG_CLOEXEC)?;
+        let (socket, flags) = (self.socket()?, RecvFlags::CMSG_CLOEXEC | RecvFlags::DONTWAIT);
+        let got = above_stdio(|| net::recvmsg(socket, parts, &mut control, flags))?;
         let mut fds = Vec::new();
         for message in control.drain() {
             if let RecvAncillaryMessage::ScmRights(rights) = message {
                 fds.extend(rights);
             }
         }
+        let Ok(fds) = PassedFds::received(fds) else { return Ok(Received::Truncated) };
         Ok(match got.bytes {
             _ if got.flags.intersects(ReturnFlags::TRUNC | ReturnFlags::CTRUNC) => {
                 Received::Truncated
@@ -154,8 +158,8 @@ pub(super) fn is_gone(error: &io::Error) -> bool {
 }
 
 /// `poll`, which a signal may end early.
-pub(super) fn wait(fds: &mut [PollFd<'_>], timeout: Option<Duration>) -> Result<(), Errno> {
-    let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+pub(super) fn wait(fds: &mut [PollFd<'_>], timeout: Duration) -> Result<(), Errno> {
+    let timeout = Timespec::try_from(timeout).ok();
     match poll(fds, timeout.as_ref()) {
         Ok(_) | Err(Errno::INTR) => Ok(()),
         Err(errno) => Err(errno),

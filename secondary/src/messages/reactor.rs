@@ -3,7 +3,7 @@
 //! It waits only in `poll`, and runs no user code. A connection always ends the same way: one side
 //! hangs up, and the reactor reads on to the end, so a peer's last words are never lost.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::thread;
@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::process::{PidfdFlags, getpid, pidfd_open};
-use shmtimer_linux::Relayed;
+use shmtimer_linux::{Descriptor, PassedFds, Relayed};
 
+use super::bell::Bell;
 use super::endpoint::Endpoint;
 use super::hub::Hub;
 use super::packet::{MAX_PACKET, Packet, decode};
@@ -26,6 +27,8 @@ const MAX_LINKS: usize = 1024;
 const BATCH: usize = 64;
 /// The pause before another try at connecting, or at a call that lacked resources.
 const RETRY: Duration = Duration::from_millis(100);
+/// No `poll` is longer, in case the program has taken its descriptors without ringing the bell.
+const LONGEST_POLL: Duration = Duration::from_secs(5);
 /// How long a new connection has to say hello.
 const GREETING: Duration = Duration::from_secs(2);
 const HUNG_UP: PollFlags = PollFlags::HUP.union(PollFlags::RDHUP);
@@ -49,7 +52,7 @@ enum Phase {
     Greeting { until: Instant, _starter: Option<Sender<()>> },
     /// `process` is the peer's pidfd. Its socket alone would not show its death if a forked child
     /// lived on.
-    Open { process: Option<OwnedFd> },
+    Open { process: Option<Descriptor> },
     /// Kept until its messages are handled, so that `MAX_LINKS` bounds those too.
     Ended,
 }
@@ -57,6 +60,8 @@ enum Phase {
 /// What one `poll` found.
 struct Events {
     knock: bool,
+    /// Whether the program has closed some link's socket.
+    lost: bool,
     /// For each link: its socket's events, and whether its process has died.
     links: Vec<(PollFlags, bool)>,
 }
@@ -92,12 +97,19 @@ impl Reactor {
     fn turn(&mut self) -> Result<(), Errno> {
         // Read before the poll, so whatever came before a deadline is seen before it expires.
         let now = Instant::now();
+        if let Err(error) = self.endpoint.restore() {
+            log::debug!(logger: Relayed, "{error}");
+        }
         let events = self.poll(now)?;
         for (link, (socket, died)) in self.links.iter_mut().zip(events.links) {
             if !socket.is_empty() {
                 link.read(&self.hub, socket.intersects(HUNG_UP));
+            } else if events.lost && !link.has_ended() && link.peer.socket().is_err() {
+                link.end(&self.hub);
             }
-            if died || link.greeting_deadline().is_some_and(|until| until <= now) {
+            if (died && link.process().is_some())
+                || link.greeting_deadline().is_some_and(|until| until <= now)
+            {
                 link.peer.hang_up();
             }
         }
@@ -119,34 +131,43 @@ impl Reactor {
 
     fn poll(&self, now: Instant) -> Result<Events, Errno> {
         let resting = now < self.next_try;
+        let bell = self.hub.bell().ok();
+        let mut fds = Vec::from_iter(bell.as_deref().and_then(Bell::watch));
+        let has_bell = !fds.is_empty();
         let deadline = (self.links.iter().filter_map(Link::greeting_deadline))
             .chain(self.hub.lock().requests.next_deadline())
             .chain((resting || self.lacks_primary()).then_some(self.next_try))
-            .min();
+            .fold(now + if has_bell { LONGEST_POLL } else { RETRY }, Instant::min);
 
-        let mut fds = Vec::new();
         let mut watch = |fd| {
             fds.push(PollFd::from_borrowed_fd(fd, PollFlags::IN | PollFlags::RDHUP));
             fds.len() - 1
         };
-        let bell = Some(watch(self.hub.bell()));
         let listener = self.endpoint.listener().filter(|_| !resting).map(&mut watch);
-        let links = Vec::from_iter(self.links.iter().map(|link| match &link.phase {
-            _ if link.has_ended() || link.peer.is_throttled() => (None, None),
-            Phase::Open { process: Some(process) } => {
-                (Some(watch(link.peer.socket())), Some(watch(process.as_fd())))
+        let mut lost = false;
+        let links = Vec::from_iter(self.links.iter().map(|link| {
+            if link.has_ended() || link.peer.is_throttled() {
+                return (None, None);
             }
-            _ => (Some(watch(link.peer.socket())), None),
+            let socket = link.peer.socket().inspect_err(|_| lost = true).ok();
+            (socket.map(&mut watch), link.process().map(&mut watch))
         }));
-        wait(&mut fds, deadline.map(|deadline| deadline.saturating_duration_since(now)))?;
+        wait(
+            &mut fds,
+            if lost { Duration::ZERO } else { deadline.saturating_duration_since(now) },
+        )?;
 
         let found = |index: Option<usize>| index.map_or(PollFlags::empty(), |i| fds[i].revents());
         let fired = |index| !found(index).is_empty();
-        if fired(bell) {
-            self.hub.silence();
+        if let Some(bell) = bell.as_ref().filter(|_| has_bell && fired(Some(0))) {
+            bell.silence();
+            if bell.is_lost() {
+                // The program is probably closing all descriptors. Let it finish.
+                thread::sleep(RETRY);
+            }
         }
         let links = links.into_iter().map(|(socket, process)| (found(socket), fired(process)));
-        Ok(Events { knock: fired(listener), links: links.collect() })
+        Ok(Events { knock: fired(listener), lost, links: links.collect() })
     }
 
     fn open(&mut self, starter: Option<Sender<()>>) -> Result<(), Error> {
@@ -173,6 +194,12 @@ impl Reactor {
 impl Link {
     fn has_ended(&self) -> bool {
         matches!(self.phase, Phase::Ended)
+    }
+
+    /// The peer's pidfd, if it sent one and the program has not closed it.
+    fn process(&self) -> Option<BorrowedFd<'_>> {
+        let Phase::Open { process: Some(process) } = &self.phase else { return None };
+        process.get().ok().map(AsFd::as_fd)
     }
 
     fn greeting_deadline(&self) -> Option<Instant> {
@@ -208,11 +235,13 @@ impl Link {
     }
 
     /// Acts on a packet. Descriptors that it has no use for are closed on return.
-    fn take(&mut self, hub: &Arc<Hub>, packet: Packet<'_>, mut fds: Vec<OwnedFd>) {
+    fn take(&mut self, hub: &Arc<Hub>, packet: Packet<'_>, mut fds: PassedFds) {
         let record = |id, outcome| hub.lock().requests.record(id, self.peer.id, outcome);
         let greeting = self.greeting_deadline().is_some();
         match packet {
-            Packet::Hello if greeting => self.admit(hub, fds.pop()),
+            Packet::Hello if greeting => {
+                self.admit(hub, fds.take().pop().and_then(|fd| Descriptor::adopt(fd).ok()))
+            }
             Packet::Hello => {}
             _ if greeting => {}
             Packet::Message { name, payload } => {
@@ -229,7 +258,7 @@ impl Link {
         }
     }
 
-    fn admit(&mut self, hub: &Hub, process: Option<OwnedFd>) {
+    fn admit(&mut self, hub: &Hub, process: Option<Descriptor>) {
         // Under the lock, so the hello is the first packet, and whoever has read it is counted.
         let mut state = hub.lock();
         if hub.is_primary {
@@ -260,10 +289,11 @@ impl Link {
 
 fn say_hello(peer: &Peer) {
     // Without pidfds (before Linux 5.3, or filtered) the peer goes by the socket alone.
-    let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
+    let process = Descriptor::open(|| pidfd_open(getpid(), PidfdFlags::empty())).ok();
+    let process = process.as_ref().and_then(|process| process.get().ok());
     let hello = |process: Option<_>| peer.try_send(Packet::Hello, process.as_slice());
     // Likewise when a paused peer has this user's whole allowance of descriptors in flight.
-    if hello(process.as_ref().map(AsFd::as_fd)).or_else(|_| hello(None)).is_err() {
+    if hello(process.map(AsFd::as_fd)).or_else(|_| hello(None)).is_err() {
         peer.hang_up();
     }
 }

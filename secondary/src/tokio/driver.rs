@@ -124,7 +124,7 @@ struct Task {
 }
 
 impl Task {
-    /// Tokio's budget makes the socket look unready now and then, so this yields under any load.
+    /// Tokio's budget makes the descriptor look unready now and then, so this yields under any load.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             let Some(driver) = self.driver.upgrade() else { return Poll::Ready(()) };

@@ -1,16 +1,19 @@
 //! A subscription as a stream.
 
 use std::future::poll_fn;
-use std::io;
+use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::{io, mem};
 
 use futures_core::Stream;
+use shmtimer_linux::Descriptor;
 use tokio::io::Interest;
-use tokio::net::UnixDatagram;
+use tokio::io::unix::AsyncFd;
 
 use crate::error::io_error;
-use crate::{Error, Expiry, Result, Subscription};
+use crate::{Client, Error, Expiry, Result, Subscription};
 
 /// The expiries of one callback ID, as a stream. It ends only if they are an adapter's, when that
 /// is freed.
@@ -19,15 +22,41 @@ use crate::{Error, Expiry, Result, Subscription};
 /// yields the [`Expiry`]. If the process dies while acting on that, it is **not** delivered again;
 /// those still in the queue are kept. Where that matters, use the [`Subscription`] on a thread.
 ///
-/// A forked child must not drop it: like all of tokio's, its registration is the parent's too.
-///
 /// While a delivery is being finished, a reset from another thread can meet [`Error::Running`].
 /// [`Client::alt_reset_sync`](crate::Client::alt_reset_sync) waits that moment out.
 #[derive(Debug)]
 pub struct Expiries {
-    /// A duplicate of the subscription's descriptor, only ever watched.
-    socket: UnixDatagram,
+    registration: Registration,
     subscription: Subscription,
+}
+
+/// A subscription's descriptor, as the runtime knows it.
+#[derive(Debug)]
+struct Registration {
+    /// `None` once dropped.
+    watched: Option<AsyncFd<RawFd>>,
+    /// Keeps the number open for as long as it is watched.
+    descriptor: Arc<Descriptor>,
+    client: Client,
+}
+
+impl Registration {
+    #[track_caller]
+    fn new(subscription: &Subscription) -> io::Result<Self> {
+        let descriptor = subscription.readiness.descriptor()?;
+        #[allow(deprecated, reason = "tokio 1.38 lacks its successor, whose terms are met here")]
+        let watched = AsyncFd::with_interest(descriptor.get()?.as_raw_fd(), Interest::READABLE)?;
+        Ok(Self { watched: Some(watched), descriptor, client: subscription.client().clone() })
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // The registration of that number is by now another's, or in a forked child the parent's.
+        if self.descriptor.is_lost() || self.client.engine().is_err() {
+            mem::forget(self.watched.take());
+        }
+    }
 }
 
 impl Expiries {
@@ -38,12 +67,10 @@ impl Expiries {
     /// Outside a tokio runtime, or in one built without I/O.
     #[track_caller]
     pub fn new(subscription: Subscription) -> Result<Self> {
-        let socket = match subscription.fd()?.try_clone_to_owned() {
-            Ok(fd) => UnixDatagram::from_std(fd.into()),
-            Err(cause) => Err(cause),
-        };
-        let socket = socket.map_err(|cause| unwatchable(&subscription, cause))?;
-        Ok(Self { socket, subscription })
+        subscription.fd()?;
+        let registration = Registration::new(&subscription);
+        let registration = registration.map_err(|cause| unwatchable(&subscription, cause))?;
+        Ok(Self { registration, subscription })
     }
 
     /// Waits for an expiry. Dropping the future loses none, so it can be used in `select!`.
@@ -53,14 +80,14 @@ impl Expiries {
 
     /// The oldest expiry, or else has the task woken when there may be one.
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<Result<Expiry>> {
-        let Self { socket, subscription } = self;
+        let Self { registration, subscription } = self;
+        let watched = registration.watched.as_ref().expect("it is there until it is dropped");
         loop {
-            ready!(socket.poll_recv_ready(cx)).map_err(|cause| unwatchable(subscription, cause))?;
-            // `WouldBlock` tells tokio that the queue is empty, and to wait for the next edge.
-            let take =
-                || subscription.try_recv().transpose().ok_or(io::ErrorKind::WouldBlock.into());
-            if let Ok(delivery) = socket.try_io(Interest::READABLE, take) {
-                return Poll::Ready(delivery.map(|delivery| *delivery));
+            let ready = ready!(watched.poll_read_ready(cx));
+            let mut ready = ready.map_err(|cause| unwatchable(subscription, cause))?;
+            match subscription.try_recv()? {
+                Some(delivery) => return Poll::Ready(Ok(*delivery)),
+                None => ready.clear_ready(),
             }
         }
     }
@@ -80,5 +107,5 @@ impl Stream for Expiries {
 }
 
 fn unwatchable(subscription: &Subscription, cause: io::Error) -> Error {
-    io_error("watch a socket in", subscription.client().location().dir())(cause)
+    io_error("watch a subscription in", subscription.client().location().dir())(cause)
 }

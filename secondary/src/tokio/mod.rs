@@ -21,6 +21,7 @@
 //! # }
 //! ```
 
+mod budget;
 mod driver;
 mod expiries;
 mod interval;

@@ -2,8 +2,9 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
+use super::budget;
 use super::driver::Driver;
 use crate::{Deadline, Result, Timer};
 
@@ -40,13 +41,9 @@ impl Sleep {
         self.deadline = deadline;
         Ok(())
     }
-}
 
-impl Future for Sleep {
-    type Output = Result<()>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
-        let Self { driver, deadline, timer } = self.get_mut();
+    pub(super) fn poll_unbudgeted(&mut self, cx: &Context<'_>) -> Poll<Result<()>> {
+        let Self { driver, deadline, timer } = self;
         let timer = match timer {
             Some(timer) => timer,
             None => {
@@ -56,6 +53,16 @@ impl Future for Sleep {
             }
         };
         driver.poll_fired(timer.id(), cx)
+    }
+}
+
+impl Future for Sleep {
+    type Output = Result<()>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        // With no budget left, the next poll finds the same outcome, or tries again.
+        let outcome = ready!(self.get_mut().poll_unbudgeted(cx));
+        budget::spend(cx).map(|()| outcome)
     }
 }
 

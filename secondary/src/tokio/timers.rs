@@ -2,13 +2,14 @@
 
 use std::future::poll_fn;
 use std::num::NonZeroU64;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use shmtimer_layout::{Policy, Schedule};
 
+use super::budget;
 use super::driver::Driver;
 use super::{Interval, Sleep};
 use crate::time::nanos;
@@ -55,9 +56,18 @@ impl Timers {
         let (mut sleep, future) = (self.sleep(limit), future.into_future());
         async move {
             let mut future = pin!(future);
-            poll_fn(|cx| match future.as_mut().poll(cx) {
-                Poll::Ready(output) => Poll::Ready(Ok(Some(output))),
-                Poll::Pending => Pin::new(&mut sleep).poll(cx).map_ok(|()| None),
+            let mut yielded = false;
+            poll_fn(|cx| {
+                if let Poll::Ready(output) = future.as_mut().poll(cx) {
+                    return Poll::Ready(Ok(Some(output)));
+                }
+                let outcome = ready!(sleep.poll_unbudgeted(cx));
+                // Only once, so that a future which always uses up the budget still times out.
+                if !yielded && budget::spend(cx).is_pending() {
+                    yielded = true;
+                    return Poll::Pending;
+                }
+                Poll::Ready(outcome.map(|()| None))
             })
             .await
         }

@@ -1,11 +1,13 @@
 //! A subscription's descriptor under epoll.
 
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use shmtimer::event::{Adapter, AdapterConfig};
-use shmtimer::{Arm, Error, Subscription};
+use shmtimer::internal::ClientInternals;
+use shmtimer::{Arm, AttachOptions, CallbackId, Error, Subscription};
+use shmtimer_layout::format::Holder;
 
 use crate::support::*;
 
@@ -18,8 +20,11 @@ struct EventLoop {
 
 impl EventLoop {
     fn new(service: &Service, trigger: EpollFlags) -> Self {
+        Self::of(service.subscribe(), trigger)
+    }
+
+    fn of(subscription: Subscription, trigger: EpollFlags) -> Self {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).unwrap();
-        let subscription = service.subscribe();
         let interest = EpollEvent::new(EpollFlags::EPOLLIN | trigger, 0);
         epoll.add(subscription.fd().unwrap(), interest).unwrap();
         Self { epoll, subscription }
@@ -122,14 +127,33 @@ fn it_goes_on_across_restarts_of_the_primary() {
 }
 
 #[test]
-fn its_socket_goes_with_the_subscription() {
+fn a_call_that_meets_a_locked_queue_uses_up_no_wake_up() {
     let service = Service::start();
-    let files = || fs::read_dir(service.client.location().dir()).unwrap().count();
-    let before = files();
-    let events = EventLoop::new(&service, EpollFlags::empty());
-    assert_eq!(files(), before + 1);
-    drop(events);
-    assert_eq!(files(), before);
+    let impatient = AttachOptions::new().lock_timeout(MS);
+    let client = impatient.attach(service.client.location()).unwrap();
+    let paused = service.client.engine().unwrap();
+    let lock = &paused.segment().tables.callbacks[0].queue.head.lock;
+    let while_locked = |call: &dyn Fn()| {
+        eventually(|| lock.take(Holder::NOBODY, paused.me()));
+        call();
+        lock.release();
+    };
+    for trigger in TRIGGERS {
+        let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
+        while_locked(&|| drop(subscription.fd()));
+        let events = EventLoop::of(subscription, trigger);
+        service.serve(at(1));
+        service.await_queued(1);
+        assert!(events.is_ready(PATIENCE));
+        // Once with an expiry waiting, and once with none.
+        while_locked(&|| assert_fails!(events.subscription.try_recv(), Error::Locked { .. }));
+        assert!(events.is_ready(PATIENCE));
+        events.subscription.try_recv().unwrap().unwrap();
+        while_locked(&|| drop(events.subscription.try_recv()));
+        service.serve(at(2));
+        service.await_queued(1);
+        assert_eq!(events.receive(1), [2]);
+    }
 }
 
 #[test]

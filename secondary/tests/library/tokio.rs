@@ -227,3 +227,37 @@ async fn the_stream_of_an_adapter_ends_with_it() {
     adapter.free().unwrap();
     assert!(soon(poll_fn(|cx| Pin::new(&mut events).poll_next(cx))).await.is_none());
 }
+
+/// Whether another task gets a turn while `step`, which is always ready, is awaited in a loop.
+async fn yields(mut step: impl AsyncFnMut()) -> bool {
+    let other = tokio::spawn(async {});
+    for _ in 0..1000 {
+        step().await;
+    }
+    other.is_finished()
+}
+
+#[tokio::test]
+async fn a_loop_over_futures_that_are_ready_at_once_lets_other_tasks_run() {
+    let (service, timers) = start();
+    let mut fired = timers.sleep(MS);
+    soon(&mut fired).await.unwrap();
+    assert!(yields(async || (&mut fired).await.unwrap()).await);
+
+    let _all: Vec<_> = std::iter::from_fn(|| service.client.timer().ok()).collect();
+    assert!(yields(async || assert!(timers.sleep(MS).await.is_err())).await);
+    assert!(yields(async || assert!(timers.timeout(MS, pending::<()>()).await.is_err())).await);
+    let mut interval = timers.interval(MS).unwrap();
+    assert!(yields(async || assert!(interval.tick().await.is_err())).await);
+}
+
+#[tokio::test]
+async fn a_future_that_always_uses_up_the_budget_still_times_out() {
+    let ((_service, timers), free) = (start(), tokio::sync::Semaphore::new(1));
+    let greedy = async {
+        loop {
+            drop(free.acquire().await);
+        }
+    };
+    assert!(soon(timers.timeout(MS, greedy)).await.unwrap().is_none());
+}

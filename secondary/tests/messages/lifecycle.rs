@@ -130,7 +130,7 @@ fn a_handler_can_drop_its_own_messenger() {
 }
 
 #[test]
-fn idle_messengers_never_wake() {
+fn idle_messengers_stay_asleep() {
     if let Some(dir) = child_dir() {
         let _primary = listen(&dir, None).unwrap();
         let secondary = connect(&dir).unwrap();

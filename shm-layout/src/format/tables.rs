@@ -132,6 +132,8 @@ pub struct Process {
     /// In the process's own namespace, and for people to read: nothing depends on it.
     pub pid: U32,
     pub name: Name,
+    /// The network namespace that it sends wake-ups from, or zero if that is not known.
+    pub network: U32,
 }
 
 impl Process {
@@ -194,4 +196,8 @@ pub struct Callback {
     /// As its consumers saw it.
     pub lateness: Lateness,
     pub missed: U64,
+    /// The socket that wakes its subscriber's descriptor, or zero if `relayed` does.
+    pub inbox: U64,
+    /// Counts wake-ups for a subscriber that no socket reaches. It is a futex.
+    pub relayed: U32,
 }
