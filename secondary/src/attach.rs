@@ -36,6 +36,13 @@ pub struct AttachOptions {
     pub(crate) highest_lcore: bool,
 }
 
+impl Client {
+    /// Attaches to the segment at `location`, holding one free lcore. [`AttachOptions`] has more.
+    pub fn attach(location: &Location) -> Result<Self> {
+        AttachOptions::new().attach(location)
+    }
+}
+
 impl Default for AttachOptions {
     fn default() -> Self {
         Self::new()

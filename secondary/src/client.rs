@@ -1,12 +1,13 @@
 //! An attached process: its identity, its lcores and its threads.
 //!
-//! [`Client`]'s other methods are with their subjects: `timer.rs`, `array.rs`, `manage.rs`,
-//! `names.rs`, `subscription.rs`, `sleep.rs` and `stats.rs`.
+//! [`Client`]'s other methods are with their subjects: `attach.rs`, `timer.rs`, `array.rs`,
+//! `manage.rs`, `names.rs`, `subscription.rs`, `sleep.rs` and `stats.rs`.
 
 use std::cell::Cell;
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, RwLock};
 use std::time::{Duration, Instant};
 
 use shmtimer_layout::format::{Holder, Status};
@@ -14,9 +15,8 @@ use shmtimer_layout::{Fault, Host};
 use shmtimer_linux::{Attachment, Engine, Mapping};
 
 use crate::error::io_error;
-use crate::manage::Bindings;
 use crate::messages::Messenger;
-use crate::{AttachOptions, CoreMap, Error, Lcore, Lcores, Location, Result};
+use crate::{CallbackId, CoreMap, Error, Expiry, Lcore, Lcores, Location, Result};
 
 /// How long a process that was just killed may take to be seen dead.
 pub(crate) const EXIT_GRACE: Duration = Duration::from_millis(250);
@@ -34,6 +34,8 @@ thread_local! {
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Inner>);
 
+type Closure = Arc<dyn Fn(&Client, &Expiry) + Send + Sync>;
+
 pub(crate) struct Inner {
     attachment: Attachment,
     serial: u64,
@@ -48,7 +50,8 @@ pub(crate) struct Inner {
     pub loose_ends: AtomicUsize,
     /// Since when timers have been found running, without the kernel being asked about their runner.
     pub suspect: Mutex<Option<Instant>>,
-    pub bindings: Bindings,
+    /// What [`Client::manage`] runs for each callback ID.
+    pub bindings: RwLock<HashMap<CallbackId, Closure>>,
 }
 
 impl Inner {
@@ -65,7 +68,7 @@ impl Inner {
             wake_margin,
             loose_ends: AtomicUsize::new(0),
             suspect: Mutex::new(None),
-            bindings: Bindings::default(),
+            bindings: RwLock::default(),
         }
     }
 
@@ -177,11 +180,6 @@ impl From<Inner> for Client {
 }
 
 impl Client {
-    /// Attaches to the segment at `location`, holding one free lcore. [`AttachOptions`] has more.
-    pub fn attach(location: &Location) -> Result<Self> {
-        AttachOptions::new().attach(location)
-    }
-
     /// Where the segment is.
     pub fn location(&self) -> &Location {
         &self.0.location

@@ -1,6 +1,7 @@
 //! Logical cores, and DPDK's flags for choosing them and pinning them to CPUs.
 
 mod affinity;
+mod error;
 mod lcore;
 mod syntax;
 #[cfg(test)]
@@ -9,12 +10,11 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::str::FromStr;
 
+pub use error::CoresError;
+use error::Fault;
+use lcore::ranges;
 pub use lcore::{Lcore, Lcores};
-
-/// The longest core list or mask, in bytes.
-const MAX_TEXT: usize = 4096;
-/// The size of libc's `cpu_set_t`, in bits.
-const CPU_COUNT: usize = 1024;
+use syntax::on_own_cpu;
 
 /// A choice of lcores, and the CPUs each is pinned to.
 ///
@@ -82,8 +82,8 @@ impl CoreMap {
         for (&lcore, cpus) in &self.pins {
             if let Some(&cpu) = cpus.iter().find(|cpu| !usable.contains(cpu)) {
                 let example = usable.first().copied().unwrap_or_default();
-                let usable = syntax::ranges(usable.iter().copied());
-                return Err(Fault::MissingCpu { lcore, cpu, usable, example }.into());
+                let usable = ranges(usable.iter().copied());
+                return Err(Fault::MissingCpu { lcore: lcore.id(), cpu, usable, example }.into());
             }
         }
         Ok(())
@@ -95,7 +95,7 @@ impl CoreMap {
         affinity::confine_this_thread(cpus.iter().copied()).or_else(|cause| {
             // A missing CPU is the usual reason, and has the better message.
             self.check_cpus()?;
-            Err(Fault::Pin { lcore, cpus: syntax::ranges(cpus.iter().copied()), cause }.into())
+            Err(Fault::Pin { lcore: lcore.id(), cpus: ranges(cpus.iter().copied()), cause }.into())
         })
     }
 }
@@ -106,39 +106,4 @@ impl FromStr for CoreMap {
     fn from_str(text: &str) -> Result<Self, CoresError> {
         Ok(Self::pinned(syntax::list(text)?))
     }
-}
-
-fn on_own_cpu(lcore: Lcore) -> (Lcore, Vec<usize>) {
-    (lcore, vec![lcore.id().into()])
-}
-
-/// A choice of cores that is malformed, or that this host cannot honour.
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-pub struct CoresError(#[from] Fault);
-
-#[derive(Debug, thiserror::Error)]
-enum Fault {
-    #[error("the choice of cores is {0} bytes long, and the limit is {MAX_TEXT}; use ranges")]
-    TooLong(usize),
-    #[error(
-        "bad core list {text:?}: expected {expected} at column {column}; \
-         write it like 0-3,6 or, to choose the CPUs, like 0@1,(1-3)@(0,2)"
-    )]
-    List { text: String, column: usize, expected: &'static str },
-    #[error("bad core mask {0:?}: give 1 to 128 bits in hexadecimal, not all zero, such as 0xf")]
-    Mask(String),
-    #[error("there is no lcore {0:?}: lcores are numbered from 0 to {last}", last = Lcore::COUNT - 1)]
-    NoSuchLcore(String),
-    #[error("cannot pin to CPU {0}: the highest CPU number supported is {last}", last = CPU_COUNT - 1)]
-    CpuTooHigh(String),
-    #[error(
-        "lcore {lcore} asks for CPU {cpu}, but the CPUs available here are {usable}; \
-         put it on one of those, as in --lcores {lcore}@{example}"
-    )]
-    MissingCpu { lcore: Lcore, cpu: usize, usable: String, example: usize },
-    #[error("cannot find out which CPUs are available: {0}; leave the lcores unpinned")]
-    Probe(std::io::Error),
-    #[error("cannot pin lcore {lcore} to CPUs {cpus}: {cause}; leave it unpinned")]
-    Pin { lcore: Lcore, cpus: String, cause: std::io::Error },
 }

@@ -44,6 +44,7 @@ mod cores;
 mod error;
 pub mod event;
 mod expiry;
+mod ids;
 #[doc(hidden)]
 pub mod internal;
 mod location;
@@ -65,13 +66,14 @@ pub use client::Client;
 pub use cores::{CoreMap, CoresError, Lcore, Lcores};
 pub use error::{Error, Result};
 pub use expiry::Expiry;
+pub use ids::{CallbackId, TimerId};
 pub use location::Location;
 pub use manage::Poll;
-pub use names::{CallbackId, MAX_NAME, SlotId, SlotKind};
+pub use names::{MAX_NAME, SlotId, SlotKind};
 pub use stats::Stats;
 pub use subscription::{Delivery, Subscription};
 pub use time::Deadline;
-pub use timer::{StopOutcome, Timer, TimerId};
+pub use timer::{StopOutcome, Timer};
 
 /// Has `cargo test` compile the snippets of the manual.
 #[cfg(doctest)]

@@ -1,19 +1,13 @@
 //! Polling slots from the application.
 
 use std::cell::Cell;
-use std::collections::HashMap;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, PoisonError};
 
 use shmtimer_layout::Limits;
 use shmtimer_layout::format::SlotKind;
 use shmtimer_linux::clock;
 
 use crate::{CallbackId, Client, Deadline, Error, Expiry, Lcores, Result, SlotId};
-
-type Closure = Arc<dyn Fn(&Client, &Expiry) + Send + Sync>;
-
-#[derive(Default)]
-pub(crate) struct Bindings(RwLock<HashMap<CallbackId, Closure>>);
 
 thread_local! {
     static DELIVERIES: Cell<usize> = const { Cell::new(0) };
@@ -159,7 +153,7 @@ impl Client {
         closure: impl Fn(&Client, &Expiry) + Send + Sync + 'static,
     ) -> Result<()> {
         self.explain(self.engine()?.check_callback(callback.0))?;
-        let mut bindings = self.0.bindings.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut bindings = self.0.bindings.write().unwrap_or_else(PoisonError::into_inner);
         let replaced = bindings.insert(callback, Arc::new(closure));
         drop((bindings, replaced));
         Ok(())
@@ -173,7 +167,7 @@ impl Client {
     pub fn manage(&self) -> Result<usize> {
         let mut unbound = None;
         let fired = self.alt_manage(self.plain_slot(), self.lcore(), |expiry| {
-            let bindings = self.0.bindings.0.read().unwrap_or_else(PoisonError::into_inner);
+            let bindings = self.0.bindings.read().unwrap_or_else(PoisonError::into_inner);
             let closure = bindings.get(&expiry.callback()).cloned();
             drop(bindings);
             match closure {

@@ -1,10 +1,8 @@
 //! Slots and callback IDs: the things that processes find by name.
 
-use std::fmt;
-
 use shmtimer_layout::{AdapterSettings, format};
 
-use crate::{Client, Error, Result};
+use crate::{CallbackId, Client, Error, Result};
 
 /// The most bytes in the name of a slot, a callback ID or an event adapter.
 pub const MAX_NAME: usize = format::MAX_NAME;
@@ -55,32 +53,6 @@ impl SlotId {
     /// The reverse of [`SlotId::to_bits`]. Any other number gives a stale id.
     pub const fn from_bits(bits: u32) -> Self {
         Self(format::SlotId(bits))
-    }
-}
-
-/// A small number, registered by name, that says what an expiry is for. It stands where DPDK has
-/// a function pointer, and is the same in every process.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct CallbackId(pub(crate) format::CallbackId);
-
-impl CallbackId {
-    /// The one named `default`, which every segment has.
-    pub const DEFAULT: Self = Self(format::CallbackId::DEFAULT);
-
-    /// The number, which is below 512.
-    pub const fn to_bits(self) -> u16 {
-        self.0.0
-    }
-
-    /// The reverse of [`CallbackId::to_bits`]. A number that is not registered is refused when used.
-    pub const fn from_bits(bits: u16) -> Self {
-        Self(format::CallbackId(bits))
-    }
-}
-
-impl fmt::Display for CallbackId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_bits().fmt(f)
     }
 }
 

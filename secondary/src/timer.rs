@@ -1,6 +1,5 @@
 //! Timers: allocating, arming, stopping and asking after them.
 
-use std::fmt;
 use std::num::NonZeroU64;
 use std::str::FromStr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +11,7 @@ use shmtimer_linux::{Engine, clock};
 
 use crate::arm::{Target, When};
 use crate::manage::is_delivering;
-use crate::{Arm, Client, Deadline, Error, Lcores, Result, SlotId};
+use crate::{Arm, Client, Deadline, Error, Lcores, Result, SlotId, TimerId};
 
 /// Delays shorter than this are added to the kernel's reading, not to the cheaper upper bound.
 const PRECISE_BELOW_NS: u64 = 100_000;
@@ -20,36 +19,6 @@ const PRECISE_BELOW_NS: u64 = 100_000;
 const SUSPICION: Duration = Duration::from_millis(1);
 /// How long a callback waits for another, which may be waiting for it.
 const CROSSWISE_WAIT: Duration = Duration::from_millis(10);
-
-/// Names a timer in every attached process, until the timer is freed.
-///
-/// As text it is sixteen hexadecimal digits, which JSON readers cannot round as they would a number.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TimerId(pub(crate) format::TimerId);
-
-impl TimerId {
-    /// The id as a number.
-    pub const fn to_bits(self) -> u64 {
-        self.0.0
-    }
-
-    /// The reverse of [`TimerId::to_bits`]. Any other number gives a stale id.
-    pub const fn from_bits(bits: u64) -> Self {
-        Self(format::TimerId(bits))
-    }
-}
-
-impl fmt::Display for TimerId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.to_bits())
-    }
-}
-
-impl fmt::Debug for TimerId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "TimerId({self})")
-    }
-}
 
 impl FromStr for TimerId {
     type Err = Error;

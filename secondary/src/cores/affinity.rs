@@ -6,7 +6,7 @@ use std::{io, panic, thread};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
-use super::CPU_COUNT;
+use super::error::CPU_COUNT;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 

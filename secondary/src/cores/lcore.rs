@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::{fmt, iter};
 
-use super::{CoresError, Fault, syntax};
+use super::error::{CoresError, Fault, LCORE_COUNT, check_length};
 
 /// A logical core id, 0 to 127.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -11,7 +11,7 @@ pub struct Lcore(u8);
 
 impl Lcore {
     /// How many lcores there are.
-    pub const COUNT: usize = u128::BITS as usize;
+    pub const COUNT: usize = LCORE_COUNT;
 
     /// The lcore with this id, or `None` past 127.
     pub const fn new(id: u8) -> Option<Self> {
@@ -37,7 +37,7 @@ impl FromStr for Lcore {
     type Err = CoresError;
 
     fn from_str(text: &str) -> Result<Self, CoresError> {
-        syntax::check_length(text)?;
+        check_length(text)?;
         let lcore = text.parse().ok().and_then(Self::new);
         Ok(lcore.ok_or_else(|| Fault::NoSuchLcore(text.to_owned()))?)
     }
@@ -114,7 +114,7 @@ impl FromIterator<Lcore> for Lcores {
 
 impl fmt::Display for Lcores {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&syntax::ranges(self.iter().map(|lcore| lcore.0.into())))
+        f.pad(&ranges(self.iter().map(|lcore| lcore.0.into())))
     }
 }
 
@@ -122,4 +122,14 @@ impl fmt::Debug for Lcores {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Lcores({self})")
     }
+}
+
+/// Writes ascending numbers as `0-3,6`.
+pub(super) fn ranges(numbers: impl Iterator<Item = usize>) -> String {
+    let numbers = Vec::from_iter(numbers);
+    let runs = numbers.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    });
+    Vec::from_iter(runs).join(",")
 }

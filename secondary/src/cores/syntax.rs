@@ -10,13 +10,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
-use super::{CPU_COUNT, Fault, Lcore, Lcores, MAX_TEXT, on_own_cpu};
+use super::error::{CPU_COUNT, Fault, check_length};
+use super::lcore::{Lcore, Lcores};
 
 const BLANKS: [char; 2] = [' ', '\t'];
-
-pub(super) fn check_length(text: &str) -> Result<(), Fault> {
-    if text.len() > MAX_TEXT { Err(Fault::TooLong(text.len())) } else { Ok(()) }
-}
 
 /// Parses a list into the CPUs of each lcore.
 pub(super) fn list(text: &str) -> Result<BTreeMap<Lcore, Vec<usize>>, Fault> {
@@ -49,14 +46,8 @@ pub(super) fn mask(text: &str) -> Result<Lcores, Fault> {
     }
 }
 
-/// Writes ascending numbers as `0-3,6`.
-pub(super) fn ranges(numbers: impl Iterator<Item = usize>) -> String {
-    let numbers = Vec::from_iter(numbers);
-    let runs = numbers.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
-        [first, .., last] => format!("{first}-{last}"),
-        _ => run[0].to_string(),
-    });
-    Vec::from_iter(runs).join(",")
+pub(super) fn on_own_cpu(lcore: Lcore) -> (Lcore, Vec<usize>) {
+    (lcore, vec![lcore.id().into()])
 }
 
 /// What a number stands for, which decides its limit.

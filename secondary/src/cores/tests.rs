@@ -1,8 +1,9 @@
+use super::error::*;
 use super::*;
 
 /// Spells a map out as `lcore@cpus` words.
 fn spell(map: &CoreMap) -> String {
-    let cpus = |lcore| syntax::ranges(map.cpus(lcore).unwrap().iter().copied());
+    let cpus = |lcore| ranges(map.cpus(lcore).unwrap().iter().copied());
     Vec::from_iter(map.lcores().iter().map(|lcore| format!("{lcore}@{}", cpus(lcore)))).join(" ")
 }
 
@@ -94,7 +95,7 @@ fn checking_from_a_pinned_thread_sees_every_cpu_and_leaves_it_pinned() {
 
     let first = *before.first().unwrap();
     parse(&format!("0@{first}")).pin_this_thread(lcore).unwrap();
-    parse(&format!("0@({})", syntax::ranges(before.into_iter()))).check_cpus().unwrap();
+    parse(&format!("0@({})", ranges(before.into_iter()))).check_cpus().unwrap();
     let error = parse("0@1023").pin_this_thread(lcore).unwrap_err().to_string();
     assert!(error.contains("asks for CPU 1023"), "{error}");
     assert_eq!(here(), [first].into());

@@ -5,11 +5,36 @@ use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{io, process};
 
-use super::Error;
 use super::bell::Bell;
-use super::dispatch::{Handler, Job};
 use super::peer::Peer;
 use super::requests::Requests;
+use super::{Error, Message};
+
+/// Only the dispatcher locks it. It is shared so that a handler can unregister itself.
+pub(super) type Handler = Arc<Mutex<dyn FnMut(&Arc<Hub>, Envelope) + Send>>;
+pub(super) type Callback = Box<dyn FnOnce(&Arc<Hub>) + Send>;
+
+/// Work for the dispatcher.
+pub(super) enum Job {
+    Handle(Envelope),
+    Call(Callback),
+    Stop,
+}
+
+/// A message on its way to a handler.
+pub(super) struct Envelope {
+    pub(super) peer: Arc<Peer>,
+    pub(super) message: Message,
+    /// The id to reply with, if it is a request.
+    pub(super) request: Option<u64>,
+}
+
+impl Envelope {
+    /// What it adds to its sender's backlog.
+    pub(super) fn weight(&self) -> usize {
+        1 + self.message.fds().len()
+    }
+}
 
 pub(super) struct Hub {
     pub(super) is_primary: bool,

@@ -9,9 +9,9 @@ use std::{fmt, mem};
 
 use shmtimer_linux::thread::SignalMask;
 
-use super::dispatch::{self, Job};
+use super::dispatch;
 use super::endpoint::Endpoint;
-use super::hub::Hub;
+use super::hub::{Hub, Job};
 use super::message::check_name;
 use super::packet::Packet;
 use super::peer::{PATIENCE, broadcast, is_gone};
@@ -63,7 +63,7 @@ impl Messenger {
         Ok(messenger)
     }
 
-    pub(super) fn lent(hub: Arc<Hub>) -> Self {
+    fn lent(hub: Arc<Hub>) -> Self {
         Self { hub, reactor: None, dispatcher: None }
     }
 
@@ -74,9 +74,12 @@ impl Messenger {
     pub fn register(
         &self,
         name: &str,
-        handler: impl FnMut(&Messenger, Incoming) + Send + 'static,
+        mut handler: impl FnMut(&Messenger, Incoming) + Send + 'static,
     ) -> Result<(), Error> {
         check_name(name)?;
+        let handler = move |hub: &Arc<Hub>, envelope| {
+            handler(&Self::lent(Arc::clone(hub)), Incoming::new(hub, envelope));
+        };
         let mut state = self.hub.enter()?;
         let Entry::Vacant(entry) = state.handlers.entry(name.to_owned()) else {
             return Err(Error::NameTaken(name.to_owned()));
@@ -137,7 +140,10 @@ impl Messenger {
         callback: impl FnOnce(&Messenger, Replies) + Send + 'static,
     ) -> Result<(), Error> {
         let hub = Arc::clone(&self.hub);
-        let finish = move |replies| hub.post(Job::Call(Box::new(callback), replies));
+        let finish = move |replies| {
+            let call = move |hub: &Arc<Hub>| callback(&Self::lent(Arc::clone(hub)), replies);
+            hub.post(Job::Call(Box::new(call)));
+        };
         self.ask(message, timeout, Box::new(finish))
     }
 

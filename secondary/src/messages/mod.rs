@@ -31,29 +31,18 @@ mod dispatch;
 mod endpoint;
 mod error;
 mod hub;
+mod incoming;
 mod message;
 mod messenger;
 pub(crate) mod packet;
 mod peer;
+mod protocol;
 mod reactor;
 mod requests;
 
-pub use dispatch::Incoming;
 pub use error::Error;
+pub use incoming::Incoming;
 pub use message::Message;
 pub use messenger::Messenger;
+pub use protocol::{MAX_FDS, MAX_NAME, MAX_PAYLOAD, MAX_REQUESTS, PING, SHUTDOWN};
 pub use requests::Replies;
-
-/// The request that a primary answers to show that it is alive.
-pub const PING: &str = "ping";
-/// The message that a primary broadcasts as it stops.
-pub const SHUTDOWN: &str = "shutdown";
-
-/// The longest name of a message, in bytes.
-pub const MAX_NAME: usize = 63;
-/// The longest payload, in bytes.
-pub const MAX_PAYLOAD: usize = 256;
-/// The most file descriptors in one message, which is the kernel's own limit.
-pub const MAX_FDS: usize = 253;
-/// The most requests that one messenger has under way.
-pub const MAX_REQUESTS: usize = 1024;

@@ -16,11 +16,11 @@ use shmtimer_linux::{Descriptor, PassedFds, Relayed};
 
 use super::bell::Bell;
 use super::endpoint::Endpoint;
-use super::hub::Hub;
+use super::hub::{Envelope, Hub, Job};
 use super::packet::{MAX_PACKET, Packet, decode};
 use super::peer::{Peer, PeerId, Received, wait};
 use super::requests::Outcome;
-use super::{Error, Incoming, Message};
+use super::{Error, Message};
 
 const MAX_LINKS: usize = 1024;
 /// How many packets of one peer are read before the next has its turn.
@@ -274,7 +274,9 @@ impl Link {
         let handled = hub.lock().handlers.contains_key(message.name());
         let refuse = |id| self.peer.try_send(Packet::Unhandled { id }, &[]);
         if handled || request.is_some_and(|id| refuse(id).is_err()) {
-            Incoming::post(hub, &self.peer, message, request);
+            let envelope = Envelope { peer: Arc::clone(&self.peer), message, request };
+            self.peer.add_backlog(envelope.weight());
+            hub.post(Job::Handle(envelope));
         }
     }
 
