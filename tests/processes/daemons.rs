@@ -220,22 +220,19 @@ fn all_works_under_a_filter_that_refuses_what_containers_do_and_more() {
 }
 
 #[test]
-#[ignore = "needs a kernel.core_pattern that names a file in the working directory"]
 fn a_core_dump_leaves_the_segment_out_and_its_process_is_reclaimed() {
     let scene = Scene::new();
-    let primary = options().max_timers(200_000).start(&scene.location).unwrap();
-    let client = primary.attach().unwrap();
+    let (_primary, client) = (scene.primary(), scene.attach());
     let mut child = scene.spawn(|| {
         let _timer = attach().timer().unwrap();
-        // A deleted file counts as anonymous memory, which the kernel dumps by default.
-        fs::remove_file(location().segment_path()).unwrap();
-        chdir(location().runtime_dir()).unwrap();
-        set_limit(libc::RLIMIT_CORE, 60 << 20);
+        // Where a dump goes is the host's business, so ask the kernel what it would hold.
+        let maps = fs::read_to_string("/proc/self/smaps").unwrap();
+        let segment =
+            maps.lines().skip_while(|l| !(l.contains(" rw-s ") && l.ends_with("/segment")));
+        assert!({ segment }.find(|line| line.starts_with("VmFlags")).unwrap().contains(" dd"));
+        prctl::set_dumpable(false).unwrap();
         process::abort();
     });
-    assert!(matches!(child.outcome(), WaitStatus::Signaled(_, Signal::SIGABRT, true)));
+    assert!(matches!(child.outcome(), WaitStatus::Signaled(_, Signal::SIGABRT, _)));
     eventually("it is reclaimed", || Census::of(&client).timers == 0);
-    let files = fs::read_dir(scene.location.runtime_dir()).unwrap().flatten();
-    let dumped: u64 = files.map(|file| file.metadata().unwrap().len()).sum();
-    assert!(dumped < 20 << 20, "the dump has {dumped} bytes");
 }

@@ -108,6 +108,8 @@ fn a_process_that_closes_its_descriptors_counts_as_alive_until_it_dies() {
         linger();
     });
     let mut child = child.ready();
+    // Long enough for the primary to have looked a few times.
+    thread::sleep(100 * MS);
     assert_eq!(client.reclaim().unwrap(), 0);
     assert_eq!(Census::of(&client).timers, 1);
     child.tell("go on");

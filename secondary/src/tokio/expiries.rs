@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::{io, mem};
 
 use futures_core::Stream;
@@ -83,7 +83,11 @@ impl Expiries {
         let Self { registration, subscription } = self;
         let watched = registration.watched.as_ref().expect("it is there until it is dropped");
         loop {
-            let ready = ready!(watched.poll_read_ready(cx));
+            let Poll::Ready(ready) = watched.poll_read_ready(cx) else {
+                // If the program has closed the descriptor, nothing would end the wait.
+                registration.descriptor.get().map_err(|cause| unwatchable(subscription, cause))?;
+                return Poll::Pending;
+            };
             let mut ready = ready.map_err(|cause| unwatchable(subscription, cause))?;
             match subscription.try_recv()? {
                 Some(delivery) => return Poll::Ready(Ok(*delivery)),

@@ -1,6 +1,8 @@
 //! The stream of expiries, and the sleep, timeout and interval futures.
 
 use std::future::{pending, poll_fn, ready};
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::net::UnixDatagram;
 use std::pin::Pin;
 use std::task::Poll;
 use std::thread;
@@ -260,4 +262,22 @@ async fn a_future_that_always_uses_up_the_budget_still_times_out() {
         }
     };
     assert!(soon(timers.timeout(MS, greedy)).await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_stream_whose_descriptor_is_replaced_fails_and_leaves_the_replacement_alone() {
+    let service = Service::start();
+    let subscription = service.subscribe();
+    let number = subscription.fd().unwrap().as_raw_fd();
+    let mut expiries = Expiries::new(subscription).unwrap();
+    let (theirs, other_end) = UnixDatagram::pair().unwrap();
+    theirs.set_nonblocking(true).unwrap();
+    // SAFETY: the number is taken from under the subscription, which is what is being tested.
+    let theirs = unsafe { UnixDatagram::from_raw_fd(libc::dup2(theirs.as_raw_fd(), number)) };
+    let theirs = tokio::net::UnixDatagram::from_std(theirs).unwrap();
+
+    assert_fails!(soon(expiries.recv()).await, Error::Io { .. });
+    drop(expiries);
+    other_end.send(b"x").unwrap();
+    assert_eq!(soon(theirs.recv(&mut [0])).await.unwrap(), 1);
 }
