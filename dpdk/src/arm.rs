@@ -6,12 +6,12 @@
 
 use std::ptr;
 
-use shmtimer_layout::format::{CallbackId, Holder, LCORES, SlotId, TimerId};
+use shmtimer_layout::format::{CallbackId, Holder, SlotId, TimerId};
 use shmtimer_layout::sync::prefetch;
 use shmtimer_layout::{Arming, Fault};
 
+use crate::callback::Callback;
 use crate::eal::ANY_LCORE;
-use crate::manage::Callback;
 use crate::refusal::{Refusal, Result};
 use crate::service::Service;
 use crate::timer::{Address, Settings, State, Status, Timer};
@@ -19,21 +19,19 @@ use crate::timer::{Address, Settings, State, Status, Timer};
 /// Every record is a one-shot. A periodic timer is armed again after each callback, and the engine
 /// leaves that for the next poll: one tick for each call of manage.
 #[inline(always)]
-pub fn arming(slot: SlotId, lcore: usize, deadline: u64, address: Address) -> Arming {
+pub fn arming(slot: SlotId, list: usize, deadline: u64, address: Address) -> Arming {
     let (callback, arg) = (CallbackId::DEFAULT, address.0);
-    Arming { slot, lcore, deadline, schedule: None, callback, arg, free_on_delivery: true }
+    Arming { slot, lcore: list, deadline, schedule: None, callback, arg, free_on_delivery: true }
 }
 
 impl Service {
     #[inline(always)]
     pub fn reset(self, slot: SlotId, timer: &Timer, lcore: u32, settings: Settings) -> Result {
-        let lcore = if lcore == ANY_LCORE { self.next_lcore(slot) } else { lcore } as usize;
-        if lcore >= LCORES {
-            return Err(Refusal::NoSuchLcore);
-        }
+        let lcore = if lcore == ANY_LCORE { self.next_lcore(slot) } else { lcore };
+        let list = self.lists().claim(lcore)?;
         let me = self.engine.me();
         let address = Address::new(timer, me).ok_or(Refusal::HighAddress)?;
-        let arming = arming(slot, lcore, settings.expire, address);
+        let arming = arming(slot, list, settings.expire, address);
         // A timer in slot 0 holds a function of this process, and must not outlive it.
         let keeper = if slot.index() == 0 { me } else { Holder::NOBODY };
 
@@ -153,11 +151,12 @@ impl Service {
     }
 
     /// Stops what is pending on one list, earliest first, and calls `stopped` for each.
-    pub fn stop_all(self, slot: SlotId, lcore: usize, mut stopped: impl FnMut(&Timer)) -> Result {
-        if self.engine.next_deadline(slot, 1 << lcore)?.is_none() {
+    pub fn stop_all(self, slot: SlotId, lcore: u32, mut stopped: impl FnMut(&Timer)) -> Result {
+        let Some(list) = self.lists().find(lcore)? else { return Ok(()) };
+        if self.engine.next_deadline(slot, 1 << list)?.is_none() {
             return Ok(());
         }
-        let (segment, list) = (self.engine.segment(), slot.list(lcore));
+        let (segment, list) = (self.engine.segment(), slot.list(list));
         let here = segment.states().filter(|(_, state)| state.is_pending_on(list));
         let deadline = |index: u32| segment.records[index as usize].deadline.get();
         let mut found: Vec<_> =

@@ -4,17 +4,21 @@
 //! `LD_PRELOAD` carries it into a shell.
 
 use std::cell::Cell;
-use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::ffi::{CStr, CString, OsStr, c_char, c_int, c_uint, c_void};
 use std::io::{self, IoSliceMut, Write};
 use std::mem::transmute_copy;
-use std::path::Path;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicU32;
 
 use libc::{pthread_attr_t, pthread_t};
 use nix::errno::Errno;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
+use shmtimer_linux::Relay;
+
+use crate::mark::Mark;
 
 /// `LCORE_ID_ANY`: the lcore of a thread that has none, and "the next one" in a reset.
 pub const ANY_LCORE: u32 = u32::MAX;
@@ -22,7 +26,7 @@ pub const ANY_LCORE: u32 = u32::MAX;
 const LCORE_ID: &CStr = c"per_lcore__lcore_id";
 const MARK: &CStr = c"shmtimer";
 
-pub type ThreadMain = extern "C" fn(*mut c_void) -> *mut c_void;
+type MessageHandler = extern "C" fn(*const c_void, *const c_void) -> c_int;
 
 /// The start of `struct rte_memzone`.
 #[repr(C, packed)]
@@ -30,10 +34,14 @@ struct Memzone {
     name: [c_char; 32],
     iova: u64,
     address: *mut c_void,
+    len: usize,
 }
 
 pub struct Eal {
     runtime_dir: unsafe extern "C" fn() -> *const c_char,
+    lcore_count: extern "C" fn() -> c_uint,
+    add_handler: unsafe extern "C" fn(*const c_char, MessageHandler) -> c_int,
+    remove_handler: unsafe extern "C" fn(*const c_char),
     process_type: extern "C" fn() -> c_int,
     primary_is_alive: unsafe extern "C" fn(*const c_char) -> c_int,
     has_huge_pages: extern "C" fn() -> c_int,
@@ -68,6 +76,9 @@ impl Eal {
             symbol::<*const u32>(LCORE_ID)?;
             Ok(Self {
                 runtime_dir: symbol(c"rte_eal_get_runtime_dir")?,
+                lcore_count: symbol(c"rte_lcore_count")?,
+                add_handler: symbol(c"rte_mp_action_register")?,
+                remove_handler: symbol(c"rte_mp_action_unregister")?,
                 process_type: symbol(c"rte_eal_process_type")?,
                 primary_is_alive: symbol(c"rte_eal_primary_proc_alive")?,
                 has_huge_pages: symbol(c"rte_eal_has_hugepages")?,
@@ -80,11 +91,34 @@ impl Eal {
         }
     }
 
-    /// DPDK's `--file-prefix`, which ends the name of its runtime directory once it has started.
-    pub fn file_prefix(&self) -> Option<String> {
+    pub fn has_started(&self) -> bool {
+        (self.lcore_count)() != 0
+    }
+
+    /// Its name is the `--file-prefix`. Under `--no-shconf` it need not exist, and may be empty.
+    pub fn runtime_dir(&self) -> PathBuf {
         // SAFETY: it returns a static C string.
-        let dir = unsafe { CStr::from_ptr((self.runtime_dir)()) }.to_string_lossy();
-        Some(Path::new(&*dir).file_name()?.to_str()?.to_owned())
+        OsStr::from_bytes(unsafe { CStr::from_ptr((self.runtime_dir)()) }.to_bytes()).into()
+    }
+
+    /// False under `--no-shconf`, which DPDK reveals only by refusing message handlers.
+    pub fn admits_secondaries(&self) -> bool {
+        extern "C" fn ignore(_message: *const c_void, _peer: *const c_void) -> c_int {
+            0
+        }
+        // SAFETY: the name is a C string, and the handler has the type of `rte_mp_t`.
+        unsafe {
+            let accepted = (self.add_handler)(MARK.as_ptr(), ignore) == 0;
+            (self.remove_handler)(MARK.as_ptr());
+            accepted
+        }
+    }
+
+    /// Whether a primary is running in another run's runtime directory.
+    pub fn has_primary_in(&self, runtime_dir: &Path) -> bool {
+        let config = CString::new(runtime_dir.join("config").into_os_string().into_vec());
+        // SAFETY: the path is a C string.
+        config.is_ok_and(|config| unsafe { (self.primary_is_alive)(config.as_ptr()) } != 0)
     }
 
     /// Whether this is a secondary whose primary is running.
@@ -116,52 +150,82 @@ impl Eal {
         }
     }
 
-    /// A word that all processes of this DPDK run share, and that no later run sees.
-    pub fn find_mark(&self) -> Option<&AtomicU32> {
-        // SAFETY: the name is a C string, and a zone of that name is from `make_mark`.
-        unsafe { Self::word_of((self.find_zone)(MARK.as_ptr())) }
-    }
-
-    pub fn make_mark(&self) -> Option<&AtomicU32> {
-        const ANY_SOCKET: c_int = -1;
-        // SAFETY: the name is a C string, and the zone is as large as the word.
-        self.find_mark().or_else(|| unsafe {
-            Self::word_of((self.reserve_zone)(MARK.as_ptr(), size_of::<u32>(), ANY_SOCKET, 0))
-        })
-    }
-
-    pub fn remove_mark(&mut self) {
-        // SAFETY: no word is borrowed, and freeing no zone is only an error.
-        unsafe { (self.free_zone)((self.find_zone)(MARK.as_ptr())) };
-    }
-
+    /// The run's mark, which is made if there is none. The caller holds the run's lock.
+    ///
     /// # Safety
     ///
-    /// `zone` is null, or holds a word for as long as the result is used.
-    unsafe fn word_of<'a>(zone: *const Memzone) -> Option<&'a AtomicU32> {
-        // SAFETY: the caller vouches for the zone, and zones start on cache lines.
-        unsafe { zone.as_ref().map(|zone| AtomicU32::from_ptr(zone.address.cast())) }
+    /// The result is not used after [`Self::remove_mark`], in any process.
+    pub unsafe fn mark(&self) -> Option<&'static Mark> {
+        const ANY_SOCKET: c_int = -1;
+        let mark_in = |zone: *const Memzone| {
+            // SAFETY: DPDK returns a zone or null. Zones start on cache lines, and any bytes are a
+            // `Mark`.
+            let zone = unsafe { zone.as_ref() }.filter(|zone| { zone.len } >= size_of::<Mark>())?;
+            // SAFETY: as above.
+            unsafe { zone.address.cast::<Mark>().as_ref() }
+        };
+        // SAFETY: the name is a C string.
+        unsafe {
+            mark_in((self.find_zone)(MARK.as_ptr())).or_else(|| {
+                let zone = (self.reserve_zone)(MARK.as_ptr(), size_of::<Mark>(), ANY_SOCKET, 0);
+                mark_in(zone).inspect(|mark| mark.clear())
+            })
+        }
+    }
+
+    pub fn remove_mark(&self) {
+        // SAFETY: the name is a C string, and freeing no zone is only an error.
+        unsafe { (self.free_zone)((self.find_zone)(MARK.as_ptr())) };
     }
 }
 
-/// Starts a thread, on the CPUs that DPDK keeps for control threads if it offers that.
-pub fn spawn(name: &CStr, main: ThreadMain, arg: *mut c_void) -> io::Result<pthread_t> {
-    type Create = unsafe extern "C" fn(
+/// Starts a thread, on the CPUs that DPDK keeps for control threads and not on the caller's.
+pub fn spawn(name: &CStr, work: impl FnOnce() + Send + 'static) -> io::Result<pthread_t> {
+    type Work = Box<dyn FnOnce() + Send>;
+    /// `rte_ctrl_thread_create`, up to DPDK 23.07.
+    type Older = unsafe extern "C" fn(
         *mut pthread_t,
         *const c_char,
         *const pthread_attr_t,
-        ThreadMain,
+        extern "C" fn(*mut c_void) -> *mut c_void,
         *mut c_void,
     ) -> c_int;
-    let mut thread = 0;
-    // SAFETY: the type is that of DPDK's header, and both functions take null attributes.
+    /// `rte_thread_create_control`, from 23.11. Its `rte_thread_t` holds a `pthread_t`.
+    type Newer = unsafe extern "C" fn(
+        *mut pthread_t,
+        *const c_char,
+        extern "C" fn(*mut c_void) -> u32,
+        *mut c_void,
+    ) -> c_int;
+
+    extern "C" fn newer_main(work: *mut c_void) -> u32 {
+        // SAFETY: `spawn` gave this thread the box.
+        let _ = catch_unwind(AssertUnwindSafe(unsafe { Box::from_raw(work.cast::<Work>()) }));
+        0
+    }
+    extern "C" fn older_main(work: *mut c_void) -> *mut c_void {
+        newer_main(work);
+        ptr::null_mut()
+    }
+
+    let (mut thread, work) = (0, Box::into_raw(Box::<Work>::new(Box::new(work))));
+    // SAFETY: the types are those of DPDK's headers, and attributes may be null. The older function
+    // is tried first, because the releases that have both give the newer one another signature.
     let code = unsafe {
-        match symbol::<Create>(c"rte_ctrl_thread_create") {
-            Ok(create) => -create(&mut thread, name.as_ptr(), ptr::null(), main, arg),
-            Err(_) => libc::pthread_create(&mut thread, ptr::null(), main, arg),
+        if let Ok(create) = symbol::<Older>(c"rte_ctrl_thread_create") {
+            create(&mut thread, name.as_ptr(), ptr::null(), older_main, work.cast())
+        } else if let Ok(create) = symbol::<Newer>(c"rte_thread_create_control") {
+            create(&mut thread, name.as_ptr(), newer_main, work.cast())
+        } else {
+            libc::pthread_create(&mut thread, ptr::null(), older_main, work.cast())
         }
     };
-    if code == 0 { Ok(thread) } else { Err(io::Error::from_raw_os_error(code)) }
+    if code != 0 {
+        // SAFETY: with no thread to take it, the box is still ours.
+        drop(unsafe { Box::from_raw(work) });
+        return Err(io::Error::from_raw_os_error(code.abs()));
+    }
+    Ok(thread)
 }
 
 /// The calling thread's lcore, or [`ANY_LCORE`].
@@ -207,14 +271,47 @@ pub enum Level {
     Info = 7,
 }
 
-/// Writes a line to DPDK's log, as the EAL's own.
+static LOG: Relay<(Level, String)> = Relay::new(
+    |(level, text)| write_log(level, &text),
+    |lost| write_log(Level::Warning, &format!("dropped {lost} log lines that nobody read")),
+);
+
+/// Writes a line to DPDK's log. A log that blocks is waited for only briefly.
 pub fn log(level: Level, text: &str) {
+    log_later(level, text);
+    flush_log();
+}
+
+/// As [`log`], but does not wait at all.
+pub fn log_later(level: Level, text: &str) {
+    LOG.send((level, text.to_owned()));
+}
+
+pub fn flush_log() {
+    LOG.flush();
+}
+
+/// The line counts as the EAL's own.
+fn write_log(level: Level, text: &str) {
     type Log = unsafe extern "C" fn(u32, u32, *const c_char, ...) -> c_int;
     let line = format!("shmtimer: {text}\n");
+    await_room_in_log();
     // SAFETY: the type is that of DPDK's header.
     match (unsafe { symbol::<Log>(c"rte_log") }, CString::new(&*line)) {
         // SAFETY: the format takes one C string.
         (Ok(log), Ok(line)) => _ = unsafe { log(level as u32, 0, c"%s".as_ptr(), line.as_ptr()) },
         _ => _ = io::stderr().write_all(line.as_bytes()),
     }
+}
+
+/// A write that blocks would hold the stream's lock, which the program and `exit` need too.
+fn await_room_in_log() {
+    type Stream = extern "C" fn() -> *mut libc::FILE;
+    // SAFETY: the type is that of DPDK's header, and the stream is the one that `rte_log` uses.
+    let fd =
+        unsafe { symbol::<Stream>(c"rte_log_get_stream").map_or(-1, |get| libc::fileno(get())) };
+    // DPDK's own stream has no descriptor, and writes to stderr.
+    let fd = if fd < 0 { libc::STDERR_FILENO } else { fd };
+    // SAFETY: there is one entry. A descriptor that is closed only ends the wait.
+    unsafe { libc::poll(&mut libc::pollfd { fd, events: libc::POLLOUT, revents: 0 }, 1, -1) };
 }

@@ -8,10 +8,10 @@ use std::time::Duration;
 use std::{hint, slice, thread};
 
 use libc::FILE;
-use shmtimer_layout::format::LCORES;
 
+use crate::callback::Callback;
 use crate::eal::{self, Level};
-use crate::manage::Callback;
+use crate::lists::MAX_LCORE;
 use crate::refusal::{Refusal, Result};
 use crate::service::Service;
 use crate::timer::{Settings, State, Timer};
@@ -50,8 +50,8 @@ fn insist(attempt: impl Fn(Service) -> Result) {
 }
 
 #[inline(always)]
-fn own_list() -> Result<u128> {
-    1_u128.checked_shl(eal::lcore()).ok_or(Refusal::NotAnLcore)
+fn own_lcore() -> Result<u32> {
+    Some(eal::lcore()).filter(|&lcore| lcore != eal::ANY_LCORE).ok_or(Refusal::NotAnLcore)
 }
 
 /// # Safety
@@ -65,7 +65,7 @@ unsafe fn lcore_list<'a>(lcores: *const c_uint, count: c_int) -> Result<&'a [c_u
         // SAFETY: the caller vouches for the array.
         _ => unsafe { slice::from_raw_parts(lcores, count as usize) },
     };
-    let valid = lcores.iter().all(|&lcore| (lcore as usize) < LCORES);
+    let valid = lcores.iter().all(|&lcore| (lcore as usize) < MAX_LCORE);
     if valid { Ok(lcores) } else { Err(Refusal::NoSuchLcore) }
 }
 
@@ -196,7 +196,9 @@ extern "C" fn rte_timer_pending(timer: Option<&Timer>) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_manage() -> c_int {
     serve(|service| {
-        service.manage(service.slot(0)?, own_list()?, |timer| {
+        let (slot, lcore) = (service.slot(0)?, own_lcore()?);
+        service.count_manage(slot, lcore);
+        service.manage(slot, service.lists().set_of(lcore)?, |timer| {
             if let Some(function) = timer.function() {
                 // SAFETY: the program gave this function for this timer and argument.
                 unsafe { function(timer, timer.arg.load(Relaxed)) };
@@ -214,12 +216,17 @@ unsafe extern "C" fn rte_timer_alt_manage(
 ) -> c_int {
     serve(|service| {
         let (slot, function) = (service.slot(data)?, function.ok_or(Refusal::Null)?);
-        let lists = if lcores.is_null() {
-            own_list()?
+        let lcores = if lcores.is_null() {
+            &[own_lcore()?]
         } else {
             // SAFETY: the caller vouches for the array.
-            unsafe { lcore_list(lcores, count) }?.iter().fold(0, |lists, lcore| lists | 1 << lcore)
+            unsafe { lcore_list(lcores, count) }?
         };
+        let mut lists = 0;
+        for &lcore in lcores {
+            lists |= service.lists().set_of(lcore)?;
+        }
+        lcores.first().into_iter().for_each(|&lcore| service.count_manage(slot, lcore));
         // SAFETY: the program gave this function for the timers of these lists.
         service.manage(slot, lists, |timer| unsafe { function(timer) })
     })
@@ -239,7 +246,7 @@ unsafe extern "C" fn rte_timer_stop_all(
         let stopped = |timer: &Timer| function.into_iter().for_each(|f| unsafe { f(timer, arg) });
         // SAFETY: the caller vouches for the array.
         let lcores = unsafe { lcore_list(lcores, count) }?;
-        lcores.iter().try_for_each(|&lcore| service.stop_all(slot, lcore as usize, stopped))
+        lcores.iter().try_for_each(|&lcore| service.stop_all(slot, lcore, stopped))
     })
 }
 
@@ -247,7 +254,7 @@ unsafe extern "C" fn rte_timer_stop_all(
 extern "C" fn rte_timer_next_ticks() -> i64 {
     let next = || {
         let service = Service::get()?;
-        Ok(service.engine.next_deadline(service.slot(0)?, own_list()?)?)
+        Ok(service.engine.next_deadline(service.slot(0)?, service.lists().set_of(own_lcore()?)?)?)
     };
     contain(-i64::from(libc::EINVAL), || match next() {
         Ok(Some(next)) => next.saturating_sub(eal::cycles()).try_into().unwrap_or(i64::MAX),

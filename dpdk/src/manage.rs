@@ -1,64 +1,36 @@
 //! Firing what is due.
 
-use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shmtimer_layout::format::{LCORES, NEVER, SlotId};
+use shmtimer_layout::format::{NEVER, SlotId};
 use shmtimer_layout::{Expiry, Fault, Limits};
 
 use crate::arm::arming;
+use crate::callback::{CALLBACK, Callback};
 use crate::eal;
 use crate::refusal::{Refusal, Result};
 use crate::service::Service;
 use crate::timer::{Address, State, Status, Timer};
 
-thread_local!(static CALLBACK: Cell<Callback> = const { Cell::new(Callback::None) });
-
-/// The callback that a thread is in. It is kept outside the struct, which the callback may free.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Callback {
-    None,
-    Holding(*const Timer),
-    /// It has reset or stopped its own timer, which the poll must not touch again.
-    LetGo,
-}
-
-impl Callback {
-    pub fn is_under_way() -> bool {
-        CALLBACK.get() != Self::None
-    }
-
-    #[inline(never)]
-    pub fn is_for(timer: &Timer) -> bool {
-        CALLBACK.get() == Self::Holding(timer)
-    }
-
-    #[inline(never)]
-    pub fn let_go() {
-        CALLBACK.set(Self::LetGo);
-    }
-}
-
 impl Service {
-    /// Calls `call` for each timer that is due on the lists of `lcores`, earliest first.
+    /// Calls `call` for each timer that is due on `lists`, earliest first.
     #[inline(always)]
-    pub fn manage(self, slot: SlotId, lcores: u128, call: impl Fn(&Timer)) -> Result {
-        self.count_manage(slot, lcores.trailing_zeros() as usize);
-        let earliest = self.engine.earliest(slot, lcores);
+    pub fn manage(self, slot: SlotId, lists: u128, call: impl Fn(&Timer)) -> Result {
+        let earliest = self.engine.earliest(slot, lists);
         if earliest == NEVER {
             return Ok(());
         }
         let now = eal::cycles();
-        if now < earliest { Ok(()) } else { self.fire_due(slot, lcores, now, call) }
+        if now < earliest { Ok(()) } else { self.fire_due(slot, lists, now, call) }
     }
 
     #[inline(never)]
-    fn fire_due(self, slot: SlotId, lcores: u128, now: u64, call: impl Fn(&Timer)) -> Result {
+    fn fire_due(self, slot: SlotId, lists: u128, now: u64, call: impl Fn(&Timer)) -> Result {
         let (limits, caller) = (Limits { now, count: usize::MAX, patient: true }, eal::lcore());
         let polled = CALLBACK.with(|callback| {
             let outer = callback.get();
-            let polled = self.engine.poll(slot, lcores, limits, |expiry| {
+            let polled = self.engine.poll(slot, lists, limits, |expiry| {
                 self.engine.foresee(slot, expiry.lcore.into(), |arg| Address(arg).prefetch());
                 let Some(timer) = self.begin(slot, expiry, caller) else { return };
                 callback.set(Callback::Holding(ptr::from_ref(timer)));
@@ -99,11 +71,15 @@ impl Service {
     fn finish(self, slot: SlotId, expiry: &Expiry, caller: u32, timer: &Timer) {
         let period = timer.period.load(Relaxed);
         if period != 0 {
-            let lcore = if (caller as usize) < LCORES { caller } else { expiry.lcore.into() };
+            let fired_on = expiry.lcore.into();
+            let (list, lcore) = match self.lists().claim(caller) {
+                Ok(list) => (list, caller),
+                Err(_) => (fired_on, self.lists().lcore_of(fired_on)),
+            };
             let next = timer.expire.load(Relaxed).saturating_add(period);
-            if self.arm_again(slot, expiry, lcore as usize, next) {
+            if self.arm_again(slot, expiry, list, next) {
                 timer.expire.store(next, Relaxed);
-                return timer.publish(Status::pending(lcore as usize));
+                return timer.publish(Status::pending(lcore));
             }
         }
         // Commit. A death before it has the timer fired again; after it, the record is dropped.
@@ -112,8 +88,8 @@ impl Service {
 
     /// Returns false if the record has gone with its process or its slot, or cannot be filed.
     #[inline(never)]
-    fn arm_again(self, slot: SlotId, expiry: &Expiry, lcore: usize, deadline: u64) -> bool {
-        let arming = arming(slot, lcore, deadline, Address(expiry.arg));
+    fn arm_again(self, slot: SlotId, expiry: &Expiry, list: usize, deadline: u64) -> bool {
+        let arming = arming(slot, list, deadline, Address(expiry.arg));
         loop {
             match self.engine.arm(expiry.timer, &arming) {
                 Ok(()) => return true,

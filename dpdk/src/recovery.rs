@@ -109,7 +109,7 @@ impl Service {
             Some(settings) => timer.apply(settings),
             None => timer.expire.store(deadline, Relaxed),
         }
-        Ok(Status::pending(state.list().lcore()))
+        Ok(Status::pending(self.lists().lcore_of(state.list().lcore())))
     }
 
     /// The record of a reset whose process died before it could write down the id.

@@ -1,22 +1,26 @@
 //! The segment of one DPDK run: making it, finding it and removing it.
 //!
-//! A run keeps its segment's salt in a memzone, which no later run inherits. Whoever finds no such
-//! mark is the first of its run, primary or not, and replaces what lies under the prefix. The
-//! directory's lock is held only for these steps, and the kernel takes it back from the dead.
+//! A run notes its segment in its mark. Whoever finds none noted is the first of its run, primary
+//! or not, and makes one under the first of the prefix's names that no other run is using. The
+//! run's lock and then the directory's are held only for these steps, and the kernel takes them
+//! back from the dead.
 
 use std::env;
 use std::error::Error;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
+use nix::unistd::geteuid;
 use shmtimer::internal::{AttachInternals, ClientInternals};
 use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
-use shmtimer_layout::format::{Geometry, MAX_TIMERS, Segment, SlotId, SlotKind};
-use shmtimer_linux::{Access, Mapping};
-use shmtimer_primary::internal::{Directory, Store, huge_mounts};
+use shmtimer_layout::format::{Geometry, MAX_TIMERS, PROCESSES, Segment, SlotId, SlotKind};
+use shmtimer_linux::{Access, Mapping, token_is_held};
+use shmtimer_primary::internal::{Directory, SegmentFiles, Store, huge_mounts};
 use shmtimer_primary::{Error as PrimaryError, HugePages, PrimaryOptions};
 
 use crate::eal::{self, Eal, Level};
+use crate::mark::Mark;
+use crate::run::{self, Run};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -27,55 +31,146 @@ const DEFAULT_CAPACITY: u32 = 1 << 20;
 const HUGE_SHARE: u64 = 4;
 /// Long enough for another process of the run to lay out the largest segment.
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+/// How many runs can have the same prefix.
+const MAX_NAMESAKES: u32 = 1024;
 
-/// Attaches to this run's segment, which is made if there is none.
-pub fn attach(eal: &Eal) -> Result<Client> {
-    let prefix = eal.file_prefix().ok_or("call rte_eal_init first")?;
-    let plain = |c: char| if c.is_ascii_alphanumeric() || ".-".contains(c) { c } else { '_' };
-    let location = Location::new(&prefix.chars().map(plain).take(64).collect::<String>())?;
-    let directory = lock(&location)?;
-    let mapping = match eal.find_mark().map(|mark| mark.load(Acquire)) {
-        None | Some(0) => create(eal, &directory)?,
-        Some(salt) => (Mapping::open(&location, Access::ReadWrite).ok())
-            .filter(|mapping| mapping.segment().salt == salt)
-            .ok_or_else(|| {
-                format!(
-                    "the timers of this DPDK run are not in {:?}; give all its processes the same \
-                     SHMTIMER_RUNTIME_DIR, user and version of this library",
-                    location.dir()
-                )
-            })?,
-    };
-    // DPDK's processes may share lcore ids, so none is held.
-    let options = AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY)).prefault(true);
-    let client = options.join(&location, mapping, std::iter::empty())?;
-    client.expect_loose_ends();
-    Ok(client)
+/// This process's hold on its run's segment.
+pub struct Membership {
+    pub client: Client,
+    pub mark: &'static Mark,
+    run: Run,
+    files: SegmentFiles,
+    /// Kept open but unlocked, so that clean-up trusts no path. It comes after the client, so that
+    /// whoever locks it next finds this process detached.
+    directory: Directory,
 }
 
-/// Removes the segment's files if no other process is attached, and calls `before` first.
-pub fn remove_if_alone(client: &Client, before: impl FnOnce()) -> Result<()> {
-    let (engine, directory) = (client.engine()?, lock(client.location())?);
-    if !engine.has_company() {
-        before();
-        // A later run may have put its own segment there.
-        let found = Mapping::open(client.location(), Access::ReadOnly);
-        if found.is_ok_and(|found| found.segment().salt == engine.segment().salt) {
-            directory.clear()?;
+impl Membership {
+    /// Attaches to this run's segment, which is made if there is none.
+    pub fn begin(eal: &Eal) -> Result<Self> {
+        let run = Run::current(eal).ok_or("call rte_eal_init first")?;
+        let _run_lock = patiently(|| run.try_lock().ok()).ok_or(PAUSED)?;
+        // SAFETY: the mark is removed only under that lock, by the last process that is attached.
+        let mark =
+            unsafe { eal.mark() }.ok_or("DPDK cannot reserve a memzone; give it more memory")?;
+        let (directory, mapping) = match mark.segment() {
+            Some((number, salt)) => find(&run.location(number)?, salt)?,
+            None => {
+                let (number, directory) = choose_directory(eal, &run)?;
+                let mapping = create(eal, &directory)?;
+                run.label().map(|label| directory.set_label(&label)).transpose()?;
+                // Commit. After a death before it, the next process of the run starts over.
+                mark.set_segment(number, mapping.segment().salt);
+                (directory, mapping)
+            }
+        };
+        let files = SegmentFiles::of(&directory, &mapping)?;
+        // DPDK's processes may share lcore ids, so none is held.
+        let options = AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY)).prefault(true);
+        let client = options.join(directory.location(), mapping, std::iter::empty())?;
+        client.expect_loose_ends();
+        directory.unlock();
+        Ok(Self { client, mark, run, files, directory })
+    }
+
+    /// Detaches. The last process to do so removes the mark and the segment.
+    pub fn end(self, eal: &Eal) -> Result<()> {
+        let _run_lock = patiently(|| self.run.try_lock().ok()).ok_or(PAUSED)?;
+        let outcome = self.remove_if_alone(|| eal.remove_mark());
+        drop(self);
+        outcome
+    }
+
+    /// Removes the segment's files if no other process is attached, and touches nothing of DPDK's.
+    pub fn abandon(&self) {
+        let _ = self.remove_if_alone(|| {});
+        self.directory.release();
+    }
+
+    fn remove_if_alone(&self, before: impl FnOnce()) -> Result<()> {
+        let lock = || self.directory.lock_again().map(|got| got.then_some(())).transpose();
+        patiently(lock).ok_or(PAUSED)??;
+        if !self.client.engine()?.has_company() {
+            before();
+            self.files.remove(&self.directory)?;
+        }
+        Ok(())
+    }
+}
+
+const PAUSED: &str =
+    "another process is paused while it sets timers up; let it continue, or kill it";
+
+/// Repeats `attempt` until it gives something, or the time is up.
+fn patiently<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            None if start.elapsed() < LOCK_PATIENCE => std::thread::sleep(Duration::from_millis(2)),
+            outcome => return outcome,
         }
     }
-    Ok(())
 }
 
 fn lock(location: &Location) -> Result<Directory> {
-    let start = Instant::now();
-    loop {
-        match Directory::lock(location) {
-            Err(PrimaryError::AlreadyRunning { .. }) if start.elapsed() < LOCK_PATIENCE => {}
-            Err(PrimaryError::AlreadyRunning { .. }) => return Err(not_ours(location)),
-            outcome => return Ok(outcome?),
+    let attempt = || match Directory::lock(location) {
+        Err(PrimaryError::AlreadyRunning { .. }) => None,
+        outcome => Some(outcome),
+    };
+    Ok(patiently(attempt).ok_or_else(|| not_ours(location))??)
+}
+
+fn find(location: &Location, salt: u32) -> Result<(Directory, Mapping)> {
+    let directory = lock(location)?;
+    let mapping = Mapping::open(location, Access::ReadWrite).ok();
+    let mapping = mapping.filter(|mapping| mapping.segment().salt == salt).ok_or_else(|| {
+        format!(
+            "the timers of this DPDK run are not in {:?}; give all its processes the same \
+             SHMTIMER_RUNTIME_DIR, user and version of this library",
+            location.dir()
+        )
+    })?;
+    Ok((directory, mapping))
+}
+
+/// The first of the run's places that is empty or left over, locked, with its number.
+fn choose_directory(eal: &Eal, run: &Run) -> Result<(u32, Directory)> {
+    for number in 1..=MAX_NAMESAKES {
+        let location = run.location(number)?;
+        let owner = || location.dir().symlink_metadata().ok().map(|dir| dir.uid());
+        let is_foreign = || owner().is_some_and(|owner| owner != geteuid().as_raw());
+        if is_foreign() {
+            continue;
+        }
+        match lock(&location) {
+            Err(_) if is_foreign() => {}
+            Ok(directory) if is_in_use(eal, run, &directory)? => {}
+            directory => return Ok((number, directory?)),
         }
     }
+    Err(format!("{MAX_NAMESAKES} runs have this --file-prefix; give DPDK another").into())
+}
+
+/// Whether another DPDK run needs the segment in `directory`. A daemon's is an error.
+fn is_in_use(eal: &Eal, run: &Run, directory: &Directory) -> Result<bool> {
+    let found = match Mapping::open(directory.location(), Access::ReadOnly) {
+        Ok(found) => found,
+        // There is no telling whose it is.
+        Err(shmtimer_linux::Error::WrongFormat { .. }) => return Ok(true),
+        Err(_) => return Ok(false),
+    };
+    if found.segment().tables.slots[0].id().map(SlotId::kind) != Some(SlotKind::CallerClock) {
+        return Err(not_ours(directory.location()));
+    }
+    Ok(match directory.label() {
+        Some(label) if run.succeeds(&label) => false,
+        // Its primary may attach later, and expects the timers that its secondaries have left.
+        Some(label) if run::has_primary(eal, &label) => true,
+        _ => {
+            let file = found.file()?;
+            (0..PROCESSES).any(|entry| token_is_held(file, entry))
+        }
+    })
 }
 
 fn not_ours(location: &Location) -> Box<dyn Error> {
@@ -86,11 +181,6 @@ fn not_ours(location: &Location) -> Box<dyn Error> {
 fn create(eal: &Eal, directory: &Directory) -> Result<Mapping> {
     let (location, (capacity, geometry)) = (directory.location(), capacity()?);
     let choices = page_choices(eal, Segment::size(geometry) as u64)?;
-    if let Ok(earlier) = Mapping::open(location, Access::ReadOnly)
-        && earlier.segment().tables.slots[0].id().map(SlotId::kind) != Some(SlotKind::CallerClock)
-    {
-        return Err(not_ours(location));
-    }
     directory.clear()?;
     let open = |pages| {
         let options = PrimaryOptions::new().max_timers(capacity).huge_pages(pages);
@@ -105,12 +195,6 @@ fn create(eal: &Eal, directory: &Directory) -> Result<Mapping> {
         ),
         error => error.to_string(),
     })?;
-    let Some(mark) = eal.make_mark() else {
-        directory.clear()?;
-        return Err("DPDK cannot reserve a memzone; give it more memory".into());
-    };
-    // Commit. After a death before it, the next process of the run starts over.
-    mark.store(mapping.segment().salt, Release);
     let pages = if mapping.huge_page_size().is_some() { "huge" } else { "ordinary" };
     let dir = location.dir();
     eal::log(Level::Info, &format!("room for {capacity} timers at {dir:?}, in {pages} pages"));
@@ -132,7 +216,10 @@ fn capacity() -> Result<(u32, Geometry)> {
 /// Where to put a segment of `size` bytes, and where else if there is no room.
 fn page_choices(eal: &Eal, size: u64) -> Result<(HugePages, Option<HugePages>)> {
     let mounts = huge_mounts().into_iter().filter(|mount| mount.writable);
-    let roomiest = mounts.max_by_key(|mount| mount.available / size.max(mount.page_size));
+    let always = variable(PAGES_VARIABLE).is_some_and(|choice| choice == "always");
+    let mounts = mounts.filter(|mount| always || !mount.is_wasteful(size));
+    let roomiest = mounts
+        .max_by_key(|mount| (mount.available >= size, !mount.is_wasteful(size), mount.available));
     let spare =
         roomiest.as_ref().is_some_and(|m| size.max(m.page_size) <= m.available / HUGE_SHARE);
     let huge = roomiest.map(|mount| HugePages::In(mount.path));

@@ -7,24 +7,25 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 use std::sync::{Mutex, Once, PoisonError};
 
-use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::{LCORES, Phase, SLOTS, SlotId, SlotKind};
 use shmtimer_layout::{AdapterSettings, Fault};
 use shmtimer_linux::Engine;
 
 use crate::eal::{self, Eal, Level};
+use crate::lists::{Lists, MAX_LCORE};
 use crate::reaper::Reaper;
 use crate::refusal::{Refusal, Result};
-use crate::segment::{self, CAPACITY_VARIABLE};
+use crate::segment::{CAPACITY_VARIABLE, Membership};
 
 static CURRENT: AtomicPtr<Attachment> = AtomicPtr::new(ptr::null_mut());
 /// Held to change `CURRENT`.
 static CHANGING: Mutex<()> = Mutex::new(());
 
 struct Attachment {
-    _reaper: Reaper,
-    client: Client,
+    reaper: Reaper,
+    segment: Membership,
+    lists: Lists,
     eal: Eal,
     lcores: Vec<PerLcore>,
 }
@@ -50,7 +51,7 @@ impl Service {
     pub fn get() -> Result<Self> {
         // SAFETY: only `finalize` frees it, which as in DPDK may overlap with no other call.
         let attachment = unsafe { CURRENT.load(Acquire).as_ref() }.ok_or(Refusal::Uninitialised)?;
-        let engine = attachment.client.engine().map_err(|_| Refusal::Uninitialised)?;
+        let engine = attachment.segment.client.engine().map_err(|_| Refusal::Uninitialised)?;
         Ok(Self { attachment, engine })
     }
 
@@ -61,16 +62,23 @@ impl Service {
             return Ok(false);
         }
         let eal = Eal::find()?;
-        let client = segment::attach(&eal)?;
-        let _reaper = Reaper::start(&client).map_err(|e| format!("cannot start a thread: {e}"))?;
-        let lcores = (0..LCORES as u32).map(|lcore| PerLcore {
+        let segment = Membership::begin(&eal)?;
+        let reaper = match Reaper::start(&segment.client) {
+            Ok(reaper) => reaper,
+            Err(cause) => {
+                let _ = segment.end(&eal);
+                return Err(format!("cannot start a thread: {cause}").into());
+            }
+        };
+        let lists = Lists::new(&segment.mark.lists);
+        let lcores = (0..MAX_LCORE as u32).map(|lcore| PerLcore {
             manage_calls: array::from_fn(|_| 0.into()),
             last_target: array::from_fn(|_| lcore.into()),
         });
         static AT_EXIT: Once = Once::new();
         // SAFETY: the handler does not unwind.
         AT_EXIT.call_once(|| _ = unsafe { libc::atexit(remove_at_exit) });
-        let attachment = Attachment { _reaper, client, eal, lcores: lcores.collect() };
+        let attachment = Attachment { reaper, segment, lists, eal, lcores: lcores.collect() };
         CURRENT.store(Box::into_raw(Box::new(attachment)), Release);
         Ok(true)
     }
@@ -82,9 +90,10 @@ impl Service {
         let _changing = CHANGING.lock().unwrap_or_else(PoisonError::into_inner);
         if Self::get().is_ok() {
             // SAFETY: it is the box that `init` made, and the caller vouches that it is unused.
-            let mut attachment = unsafe { Box::from_raw(CURRENT.swap(ptr::null_mut(), Acquire)) };
-            let Attachment { client, eal, .. } = &mut *attachment;
-            if let Err(error) = segment::remove_if_alone(client, || eal.remove_mark()) {
+            let attachment = unsafe { Box::from_raw(CURRENT.swap(ptr::null_mut(), Acquire)) };
+            let Attachment { reaper, segment, eal, .. } = *attachment;
+            drop(reaper);
+            if let Err(error) = segment.end(&eal) {
                 eal::log(Level::Error, &format!("cannot remove the timers' memory: {error}"));
             }
         }
@@ -93,6 +102,11 @@ impl Service {
     #[inline(always)]
     pub fn eal(self) -> &'static Eal {
         &self.attachment.eal
+    }
+
+    #[inline(always)]
+    pub fn lists(self) -> &'static Lists {
+        &self.attachment.lists
     }
 
     /// The slot behind one of DPDK's timer data ids.
@@ -130,8 +144,8 @@ impl Service {
     }
 
     #[inline(always)]
-    pub fn count_manage(self, slot: SlotId, lcore: usize) {
-        if let Some(lcore) = self.attachment.lcores.get(lcore) {
+    pub fn count_manage(self, slot: SlotId, lcore: u32) {
+        if let Some(lcore) = self.attachment.lcores.get(lcore as usize) {
             let calls = &lcore.manage_calls[slot.index()];
             calls.store(calls.load(Relaxed).wrapping_add(1), Relaxed);
         }
@@ -155,7 +169,7 @@ impl Service {
     }
 
     pub fn describe(self, fault: Fault) -> String {
-        let client = &self.attachment.client;
+        let client = &self.attachment.segment.client;
         match fault {
             Fault::TimersFull => format!(
                 "cannot reset a timer: all {} are in use; start the program with a higher \
@@ -174,7 +188,7 @@ extern "C" fn remove_at_exit() {
         if let (Ok(_changing), Ok(service)) = (CHANGING.try_lock(), Service::get())
             && !service.eal().has_other_primary()
         {
-            let _ = segment::remove_if_alone(&service.attachment.client, || {});
+            service.attachment.segment.abandon();
         }
     });
 }

@@ -152,7 +152,7 @@ impl Status {
     }
 
     #[inline(always)]
-    pub fn pending(lcore: usize) -> Self {
+    pub fn pending(lcore: u32) -> Self {
         Self::new(State::Pending, lcore as u16, Holder::NOBODY)
     }
 

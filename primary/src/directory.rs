@@ -108,6 +108,17 @@ impl Directory {
         let _ = self.folder.file().and_then(File::unlock);
     }
 
+    /// Unlocks it, having removed it if it is empty and still has its name.
+    pub fn release(&self) {
+        if self.locked.load(Relaxed) {
+            if let Ok(Some((parent, name))) = self.own_entry() {
+                let _ = parent.remove_empty_dir(name);
+            }
+            // A child between its `vfork` and its `exec` would keep the lock past our close.
+            self.unlock();
+        }
+    }
+
     /// Locks the same directory, wherever it now is. Returns false if another process has it.
     pub fn lock_again(&self) -> Result<bool> {
         match self.folder.file().map_err(TryLockError::Error).and_then(File::try_lock) {
@@ -222,13 +233,7 @@ impl Directory {
 
 impl Drop for Directory {
     fn drop(&mut self) {
-        if *self.locked.get_mut() {
-            if let Ok(Some((parent, name))) = self.own_entry() {
-                let _ = parent.remove_empty_dir(name);
-            }
-            // A child between its `vfork` and its `exec` would keep the lock past our close.
-            self.unlock();
-        }
+        self.release();
     }
 }
 

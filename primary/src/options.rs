@@ -20,7 +20,7 @@ pub enum HugePages {
     Never,
 }
 
-/// How to run a primary, where the defaults of [`Primary::start`](crate::Primary::start) will not do.
+/// How to run a primary, where the defaults will not do.
 ///
 /// The capacity, pages and group shape a new segment. When one is adopted, those not set here are
 /// taken from it. If one that is set differs, the segment is replaced if no timer exists and no

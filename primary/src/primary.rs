@@ -190,7 +190,10 @@ impl Primary {
                 Err(error) => {
                     // It stays, so it must admit secondaries again.
                     tables.header.stage.store(Header::READY);
-                    log::warn!(logger: Relayed, "{error}; it stays for the next primary, or for `shmtimer remove`");
+                    log::warn!(
+                        logger: Relayed,
+                        "{error}; it stays for the next primary, or for `shmtimer remove`"
+                    );
                 }
             }
         }

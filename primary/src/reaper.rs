@@ -29,7 +29,10 @@ pub(crate) fn reap(
         let dead = engine.reclaim();
         engine.host().retry_wake_ups();
         for pid in dead {
-            log::info!(logger: Relayed, "process {pid} died; its lcores, subscriptions and owned timers are free");
+            log::info!(
+                logger: Relayed,
+                "process {pid} died; its lcores, subscriptions and owned timers are free"
+            );
         }
         if round == 0 {
             report_loss(directory, files, &mut reported);

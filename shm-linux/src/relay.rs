@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use std::{mem, process, thread};
 
 use log::{Level, Log, Metadata, Record};
-use nix::sys::signal::{SigSet, SigmaskHow};
 
 /// How many lines can wait. Later ones are counted and dropped.
 const CAPACITY: usize = 1024;
@@ -55,11 +54,8 @@ impl<T: Send> Relay<T> {
             queue.lost += 1;
         }
         if queue.writing_since.is_none() {
-            // The thread inherits this mask. It gets none of the program's signals, and its writes
-            // fail where they would have raised SIGPIPE or SIGXFSZ.
-            let Ok(mask) = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK) else { return };
-            let writer = thread::Builder::new().name("shmtimer-log".into()).spawn(|| self.drain());
-            let _ = mask.thread_set_mask();
+            // It blocks signals, so its writes fail where they would raise SIGPIPE or SIGXFSZ.
+            let writer = crate::thread::spawn("shmtimer-log", || self.drain());
             // If no thread can be had now, the next line tries again.
             queue.writing_since = writer.is_ok().then(Instant::now);
         }

@@ -113,8 +113,8 @@ fn bad_settings_and_arguments_are_refused_with_a_reason() {
         assert!(primary.log().contains(&format!("{} must be", setting.0)), "{}", primary.log());
     }
     let mut primary = site.primary();
-    primary.expect(&[("reset 0 0 0 128", EINVAL), ("poll 0", 0), ("dealloc 0", EINVAL)]);
-    assert!(primary.log().contains("must be below 128"), "{}", primary.log());
+    primary.expect(&[("reset 0 0 0 1024", EINVAL), ("poll 0", 0), ("dealloc 0", EINVAL)]);
+    assert!(primary.log().contains("must be below 1024"), "{}", primary.log());
 }
 
 #[test]

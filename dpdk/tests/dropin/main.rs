@@ -5,5 +5,6 @@
 
 mod compatibility;
 mod deaths;
+mod hosts;
 mod lifecycle;
 mod support;

@@ -134,8 +134,26 @@ impl Site {
         let lcores = if role == "primary" { "0@0,2@0" } else { "1@1" };
         let mut command = self.command(&*PUPPET, Library::DropIn);
         command.args(self.flags(&format!("--proc-type={role} --lcores={lcores}")));
-        command.envs(variables.iter().copied());
-        let log = self.path(&format!("{role}.log"));
+        self.launch(role, command.envs(variables.iter().copied()))
+    }
+
+    /// As [`Self::start`], with any flags. It runs a copy of the files, so any user can run it.
+    pub fn puppet(&self, flags: &str) -> Command {
+        let [puppet, library] = [&*PUPPET, &*LIBRARY].map(|file| {
+            let copy = self.dir.path().join(file.file_name().unwrap());
+            if !copy.exists() {
+                fs::copy(file, &copy).unwrap();
+            }
+            copy
+        });
+        let mut command = self.command(puppet, Library::Dpdk);
+        command.env("LD_PRELOAD", library).args(self.flags(flags));
+        command
+    }
+
+    /// Starts a puppet whose log is called `name`, and waits until it has started DPDK.
+    pub fn launch(&self, name: &str, command: &mut Command) -> Puppet {
+        let log = self.path(&format!("{name}.log"));
         let process = Process::spawn(command.stderr(File::create(&log).unwrap()));
         let mut puppet = Puppet { process, log };
         assert_eq!(puppet.reply(), 0);
@@ -236,10 +254,17 @@ impl Puppet {
         fs::read_to_string(&self.log).unwrap()
     }
 
+    pub fn pid(&self) -> u32 {
+        self.process.child.id()
+    }
+
     pub fn kill(self) {}
 
     /// Has it return from `main`, without finalizing.
     pub fn exit(mut self) {
-        assert!(self.process.child.wait().unwrap().success());
+        let child = &mut self.process.child;
+        child.stdin = None;
+        eventually("it exits", || child.try_wait().unwrap().is_some());
+        assert!(child.wait().unwrap().success());
     }
 }

@@ -4,6 +4,7 @@
  * Timers 0 to SHARED - 1 lie in a memzone, and timer -1 is static. It is linked at a fixed
  * address, so that one process could call another's function, and a restart has the same static.
  */
+#include <fcntl.h>
 #include <inttypes.h>
 #include <stdatomic.h>
 #include <stdbool.h>
@@ -16,6 +17,7 @@
 #include <rte_cycles.h>
 #include <rte_eal.h>
 #include <rte_launch.h>
+#include <rte_log.h>
 #include <rte_memzone.h>
 #include <rte_random.h>
 #include <rte_timer.h>
@@ -66,6 +68,30 @@ static long fired_by_poll(uint32_t data, unsigned int lcore)
 	int code = data ? rte_timer_alt_manage(data, &lcore, 1, on_alt_expiry) : rte_timer_manage();
 
 	return code ? code : fired - before;
+}
+
+static long fired_by_poll_of_both(uint32_t data, unsigned int first, unsigned int second)
+{
+	long before = fired;
+	int code = rte_timer_alt_manage(data, (unsigned int[]){ first, second }, 2, on_alt_expiry);
+
+	return code ? code : fired - before;
+}
+
+/* Sends DPDK's log to a pipe that is full. */
+static long block_log(void)
+{
+	int ends[2];
+	FILE *stream;
+
+	if (pipe(ends) != 0 || fcntl(ends[1], F_SETFL, O_NONBLOCK) != 0)
+		return -1;
+	while (write(ends[1], "", 1) == 1)
+		;
+	fcntl(ends[1], F_SETFL, 0);
+	stream = fdopen(ends[1], "w");
+	setbuf(stream, NULL);
+	return rte_openlog_stream(stream);
 }
 
 /* Polls two lists for ever, each with a periodic timer as its heartbeat. */
@@ -164,6 +190,10 @@ static long obey(const char *command, const long *arg)
 	ON("stop", rte_timer_stop(timer_at(arg[0])));
 	ON("pending", rte_timer_pending(timer_at(arg[0])));
 	ON("state", timer_at(arg[0])->status.state);
+	ON("owner", timer_at(arg[0])->status.owner);
+	ON("poll_both", fired_by_poll_of_both(arg[0], arg[1], arg[2]));
+	ON("stop_all", rte_timer_stop_all(arg[0], &(unsigned int){ arg[1] }, 1, NULL, NULL));
+	ON("block_log", block_log());
 	ON("poll", fired_by_poll(arg[0], arg[1]));
 	ON("hang_in_poll", (hang = true, fired_by_poll(arg[0], arg[1]), -1));
 	ON("start_poller", rte_eal_remote_launch(poll_for_ever, (void *)arg[0], POLLER));

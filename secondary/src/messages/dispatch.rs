@@ -27,7 +27,10 @@ pub(super) fn run(hub: &Arc<Hub>, jobs: &Receiver<Job>, signals: SignalMask) {
             Job::Stop => {}
         }));
         if outcome.is_err() {
-            log::error!(logger: Relayed, "a message handler or callback panicked; the messenger carries on");
+            log::error!(
+                logger: Relayed,
+                "a message handler or callback panicked; the messenger carries on"
+            );
         }
     }
     // A handler may own an `Incoming`, and through it the hub. Its drop is user code: unlock first.

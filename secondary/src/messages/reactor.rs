@@ -177,7 +177,10 @@ impl Reactor {
         }
         let Some(socket) = self.endpoint.open()? else { return Ok(()) };
         if self.links.len() >= MAX_LINKS {
-            log::warn!(logger: Relayed, "turned a messenger away: the limit is {MAX_LINKS} connections");
+            log::warn!(
+                logger: Relayed,
+                "turned a messenger away: the limit is {MAX_LINKS} connections"
+            );
             return Ok(());
         }
         self.last_id += 1;
@@ -213,11 +216,17 @@ impl Link {
                 Ok(Received::Packet(bytes, fds)) => match decode(bytes) {
                     Some(packet) => self.take(hub, packet, fds),
                     None => {
-                        log::warn!(logger: Relayed, "dropped a packet that is malformed or of another version")
+                        log::warn!(
+                            logger: Relayed,
+                            "dropped a packet that is malformed or of another version"
+                        )
                     }
                 },
                 Ok(Received::Truncated) => {
-                    log::warn!(logger: Relayed, "dropped a packet: too long, or over the limit on open files");
+                    log::warn!(
+                        logger: Relayed,
+                        "dropped a packet: too long, or over the limit on open files"
+                    );
                 }
                 Ok(Received::Empty) if hung_up => return self.end(hub),
                 Ok(Received::Empty) | Err(Errno::AGAIN) => return,
