@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::process::CommandExt;
 use std::{process, thread};
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter, sock_fprog};
@@ -125,6 +126,19 @@ fn a_daemon_attaches_again_after_a_double_fork_and_its_ancestors_are_reclaimed()
     eventually("the first process is reclaimed", || Census::of(&client).timers == 0);
     child.tell("go on");
     assert_eq!(child.last_words::<String>(), ["done"]);
+}
+
+#[test]
+fn a_process_that_executes_another_program_counts_as_dead() {
+    let scene = Scene::new();
+    let (_primary, client) = (scene.primary(), scene.attach());
+    let child = scene.spawn(|| {
+        let _timer = attach().timer().unwrap();
+        panic!("{}", process::Command::new("sh").args(["-c", "echo ready; read line"]).exec());
+    });
+    let child = child.ready();
+    eventually("it is reclaimed", || Census::of(&client).timers == 0);
+    child.release();
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What a dead secondary leaves, and who clears it up.
 
+use shmtimer::event::{Adapter, AdapterConfig, EventTimer};
 use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, AttachOptions, CallbackId, Client, CoreMap, Deadline, Error, Expiry, Lcore};
 use shmtimer::{Lcores, SlotId, SlotKind, StopOutcome, TimerId};
@@ -208,11 +209,18 @@ fn a_default_lcore_has_none_of_a_dead_processs_timers_in_a_polled_slot() {
 
 #[test]
 fn an_allocation_that_finds_the_pool_full_waits_for_a_dead_processs_timers() {
-    let allocations: [fn(&Client) -> shmtimer::Result<()>; 4] = [
+    let allocations: [fn(&Client) -> shmtimer::Result<()>; 5] = [
         |client| client.timer_array(8000).map(drop),
         |client| client.timer().map(drop),
         |client| client.detached_timer().map(drop),
         |client| client.arm_detached(client.plain_slot(), Arm::after(HOUR)).map(drop),
+        |client| {
+            let adapter = Adapter::create(client, "a", AdapterConfig::new(MS, HOUR, 1))?;
+            adapter.start()?;
+            let outcome = adapter.arm_tmo_tick_burst(&[EventTimer::new(1, 7)], 1000)?;
+            assert_eq!((outcome.done, outcome.refusal), (1, None));
+            Ok(())
+        },
     ];
     for allocate in allocations {
         let (scene, client) = Scene::without_primary();

@@ -4,6 +4,7 @@ use std::fs;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use shmtimer::event::{Adapter, AdapterConfig};
 use shmtimer::{Arm, CallbackId, Error, Subscription};
 use shmtimer_linux::Paths;
@@ -224,6 +225,11 @@ fn a_primary_with_a_full_socket_and_no_descriptor_to_spare_wakes_everybody() {
             subscription.fd().unwrap();
             subscription
         }));
+        // So many also fit in an epoll that is inside another.
+        let [inner, outer] = [(); 2].map(|()| Epoll::new(EpollCreateFlags::empty()).unwrap());
+        let interest = EpollEvent::new(EpollFlags::EPOLLIN, 0);
+        outer.add(&inner.0, interest).unwrap();
+        subscriptions.iter().for_each(|it| inner.add(it.fd().unwrap(), interest).unwrap());
         subscriptions.iter().for_each(|it| send(&client, Arm::now().callback(it.callback())));
         assert!(subscriptions.iter().all(|subscription| is_readable(subscription, PATIENCE / 6)));
         subscriptions.iter().for_each(|it| assert_eq!(await_through_descriptor(it), 0));

@@ -105,6 +105,24 @@ impl Adapter {
         timers: &[impl Borrow<EventTimer>],
         ticks: impl Fn(&EventTimer) -> u64,
     ) -> Result<BurstOutcome> {
+        let first = self.arm_once(timers, &ticks)?;
+        let list = || self.client.0.engine().segment().list(self.slot.0.list(LCORE));
+        if first.refusal != Some(Refusal::NoSpace)
+            || list().head.len.get() >= self.settings.capacity
+        {
+            return Ok(first);
+        }
+        // It is the segment that is full, and the dead may have timers to give back.
+        self.client.0.await_sweeps();
+        let rest = self.arm_once(&timers[first.done..], &ticks)?;
+        Ok(BurstOutcome { done: first.done + rest.done, ..rest })
+    }
+
+    fn arm_once(
+        &self,
+        timers: &[impl Borrow<EventTimer>],
+        ticks: &impl Fn(&EventTimer) -> u64,
+    ) -> Result<BurstOutcome> {
         let (now, settings) = (clock::now(), self.settings);
         self.each(timers, |burst, timer| {
             let timeout = match ticks(timer) {

@@ -1,6 +1,6 @@
 //! An inotify watch on the segment's file: the way to a subscriber when no other is open.
 //!
-//! A user has few inotify instances, so the subscriptions of one attachment share one.
+//! A user has few inotify instances, so the subscriptions of one attachment share them.
 
 use std::io;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
@@ -11,13 +11,17 @@ use crate::descriptor::Descriptor;
 use crate::tokens::{Tokens, path_of};
 use crate::wake::inbox::Inbox;
 
+/// Linux bounds the paths from one file through nested epoll instances: 500 through two of them,
+/// 100 through three and 50 through four. Each subscription that shares a watch is such a path.
+const MOST_SHARERS: usize = 50;
+
 #[derive(Debug)]
 pub struct Watch {
     pub descriptor: Descriptor,
     inboxes: Mutex<Vec<Weak<Inbox>>>,
 }
 
-/// An attachment's watch, while any of its subscriptions has it.
+/// An attachment's latest watch, while any of its subscriptions has it.
 #[derive(Default)]
 pub struct SharedWatch(Mutex<Weak<Watch>>);
 
@@ -25,7 +29,10 @@ impl SharedWatch {
     /// Has the watch wake `inbox` too. Making one needs `/proc`, and the right to read the file.
     pub fn join(&self, tokens: &Tokens, inbox: &Arc<Inbox>) -> io::Result<Arc<Watch>> {
         let mut shared = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let watch = match shared.upgrade().filter(|watch| !watch.descriptor.is_lost()) {
+        let usable = |watch: &Arc<Watch>| {
+            Arc::strong_count(watch) <= MOST_SHARERS && !watch.descriptor.is_lost()
+        };
+        let watch = match shared.upgrade().filter(usable) {
             Some(watch) => watch,
             None => Arc::new(Watch::new(tokens)?),
         };
