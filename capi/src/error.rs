@@ -82,7 +82,9 @@ impl From<Error> for Failure {
             Error::StaleTimer | Error::StaleSlot => libc::ESTALE,
             Error::Locked { .. } => libc::ETIMEDOUT,
             Error::Forked => libc::ECHILD,
-            Error::Io { cause, .. } => cause.raw_os_error().unwrap_or(EIO),
+            Error::Io { cause, .. } | Error::Unmapped { cause, .. } => {
+                cause.raw_os_error().unwrap_or(EIO)
+            }
             _ => EIO,
         };
         Self::new(errno, error)

@@ -154,12 +154,15 @@ impl Inner {
             Fault::WrongSlot => {
                 Error::Misuse("the timer is armed in another slot; name that one, or use `stop`")
             }
-            Fault::TimersFull => Error::TimersFull { capacity: segment.records.len() },
+            Fault::TimersFull => Error::TimersFull { capacity: segment.capacity() },
             Fault::SlotsFull => Error::SlotsFull,
             Fault::CallbacksFull => Error::CallbacksFull,
             Fault::ProcessesFull => Error::ProcessesFull,
             Fault::NameTaken => Error::NameTaken,
             Fault::SlotInUse(timers) => Error::SlotInUse { timers },
+            Fault::Unmapped(errno) => {
+                Error::Unmapped { cause: std::io::Error::from_raw_os_error(errno) }
+            }
             Fault::Damaged(damage) => Error::Damaged { part: damage.part() },
         }
     }
@@ -187,7 +190,7 @@ impl Client {
 
     /// How many timers the segment can hold.
     pub fn capacity(&self) -> usize {
-        self.0.engine().segment().records.len()
+        self.0.engine().segment().capacity()
     }
 
     /// The lcores that this process holds.

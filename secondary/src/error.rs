@@ -159,6 +159,13 @@ pub enum Error {
     #[error("process {pid} holds a lock and seems paused; resume it or kill it, and try again")]
     #[non_exhaustive]
     Locked { pid: u32 },
+    /// The segment has grown, and this process cannot map the new part. Nothing was changed.
+    #[error(
+        "the segment has grown, and this process cannot map the new part: {cause}{}",
+        cure("map", cause)
+    )]
+    #[non_exhaustive]
+    Unmapped { cause: io::Error },
     /// The handle was inherited through `fork`.
     #[error("this handle belongs to the parent process; attach again after a fork")]
     Forked,
@@ -179,6 +186,7 @@ fn cure(action: &str, cause: &io::Error) -> &'static str {
             "; under mlockall, raise the limit on locked memory (ulimit -l) above its size"
         }
         (Some(libc::ENOMEM), "map") => "; raise the limit on address space (ulimit -v)",
+        (Some(libc::EBADF), "map") => "; the program closed its descriptor, so attach again",
         _ => "",
     }
 }

@@ -28,7 +28,17 @@ pub enum Fault {
     NameTaken,
     /// The slot holds this many timers.
     SlotInUse(u32),
+    /// The segment has grown, and this process could not map the new part, for this `errno`.
+    Unmapped(i32),
     Damaged(Damage),
+}
+
+impl Fault {
+    /// Whether something was only out of this process's reach, so that the work is still to do.
+    #[inline]
+    pub fn is_out_of_reach(self) -> bool {
+        matches!(self, Self::Locked(_) | Self::Unmapped(_))
+    }
 }
 
 /// The part of a segment that contradicts the rest.
@@ -39,6 +49,7 @@ pub enum Damage {
     Lanes,
     Pool,
     Queue,
+    Capacity,
 }
 
 impl From<Damage> for Fault {
@@ -56,6 +67,7 @@ impl Damage {
             Self::Lanes => "a skiplist's express lanes",
             Self::Pool => "the pool of skiplist blocks",
             Self::Queue => "a queue",
+            Self::Capacity => "the capacity in the header",
         }
     }
 }

@@ -8,6 +8,7 @@ pub mod clock;
 mod counter;
 mod descriptor;
 mod error;
+mod extents;
 mod fork;
 pub mod futex;
 mod host;

@@ -2,23 +2,27 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 
 use nix::sys::statfs::{HUGETLBFS_MAGIC, PROC_SUPER_MAGIC, fstatfs, statfs};
-use shmtimer_layout::format::{FINGERPRINT, Geometry, Header, MAGIC, Segment, VERSION};
+use shmtimer_layout::Fault;
+use shmtimer_layout::format::{Chunks, FINGERPRINT, Geometry, Header, MAGIC, Segment, VERSION};
 
 use crate::descriptor::{Descriptor, read_text};
 use crate::error::{Error, Result, io_error};
+use crate::extents::{Extents, Source};
 use crate::memory::{Access, Memory};
 use crate::paths::Paths;
 use crate::trust::{describe, obstacle, trust_directory};
 
 /// A segment's file, mapped, with a header that this build understands.
 pub struct Mapping {
-    memory: Memory,
+    extents: Arc<Extents>,
+    /// On the heap, so that a segment's borrow of it survives a move of the mapping.
+    chunks: Arc<Chunks>,
     geometry: Geometry,
-    file: Descriptor,
     /// Its device and inode, which no other file can have while it is mapped.
     inode: (u64, u64),
     huge_page_size: Option<u64>,
@@ -53,14 +57,28 @@ impl Mapping {
         if metadata.len() == 0 {
             return Err(Error::NotReady { path });
         }
-        Self::map(file, &path, access, |memory| read_header(memory, &path))
+        let expected = file.get().ok().and_then(peek_geometry);
+        let mapping =
+            Self::map(file, &path, access, expected, |memory| read_header(memory, &path))?;
+        match mapping.segment().catch_up() {
+            Ok(()) => Ok(mapping),
+            Err(Fault::Unmapped(errno)) => {
+                Err(io_error("map", &path)(io::Error::from_raw_os_error(errno)))
+            }
+            Err(_) => {
+                Err(Error::Unusable { path, reason: "it is shorter than its header says".into() })
+            }
+        }
     }
 
     /// Maps a new file of zeroes, large enough for `geometry`.
     pub fn blank(file: File, path: &Path, geometry: Geometry) -> Result<Self> {
         let file = Descriptor::adopt(file).map_err(io_error("map", path))?;
-        Self::map(file, path, Access::ReadWrite, |memory| {
-            assert!(Segment::view(memory.words(), geometry).is_some(), "the file is too short");
+        Self::map(file, path, Access::ReadWrite, Some(geometry), |memory| {
+            assert!(
+                size_of_val(memory.words()) >= Segment::size(geometry),
+                "the file is too short"
+            );
             Ok(geometry)
         })
     }
@@ -69,31 +87,43 @@ impl Mapping {
         file: Descriptor,
         path: &Path,
         access: Access,
+        expected: Option<Geometry>,
         measure: impl FnOnce(&Memory) -> Result<Geometry>,
     ) -> Result<Self> {
-        let map =
-            |file| io::Result::Ok((Memory::map(file, access)?, file.metadata()?, fstatfs(file)?));
-        let (memory, metadata, filesystem) =
-            file.get().and_then(map).map_err(io_error("map", path))?;
+        let examine = |file: &File| io::Result::Ok((file.metadata()?, fstatfs(file)?));
+        let (metadata, filesystem) = file.get().and_then(examine).map_err(io_error("map", path))?;
         let huge = filesystem.filesystem_type() == HUGETLBFS_MAGIC;
         let huge_page_size = huge.then(|| filesystem.block_size() as u64);
+        let page_size = huge_page_size.unwrap_or(1) as usize;
+        // No more than the first extent: a grower may be about to give back what follows.
+        let len = expected.map_or(size_of::<Header>(), Segment::size).next_multiple_of(page_size);
+        let map = |file| Memory::map_part(file, access, 0, len.min(metadata.len() as usize));
+        let memory = file.get().and_then(map).map_err(io_error("map", path))?;
         let (geometry, inode) = (measure(&memory)?, (metadata.dev(), metadata.ino()));
-        Ok(Self { memory, geometry, file, inode, huge_page_size })
+        let extents = Arc::new(Extents::new(file, memory, access, geometry, page_size));
+        let chunks = Arc::new(Chunks::new(Source(extents.clone())));
+        Ok(Self { extents, chunks, geometry, inode, huge_page_size })
+    }
+
+    /// The sizes of its first extent.
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
     }
 
     /// The segment. With [`Access::ReadOnly`], a write to it kills the process.
     pub fn segment(&self) -> Segment<'_> {
-        Segment::view(self.memory.words(), self.geometry).expect("its size was checked")
+        Segment::view(self.extents.first.words(), self.geometry, &self.chunks)
+            .expect("its size was checked")
     }
 
     /// Fills in the page tables now, so that no arm takes a page fault.
     pub fn prefault(&self) {
-        self.memory.prefault();
+        self.extents.first.prefault();
     }
 
     /// The file that is mapped, unless the program has closed it.
     pub fn file(&self) -> io::Result<&File> {
-        self.file.get()
+        self.extents.file.get()
     }
 
     /// Whether it is a mapping of this file.
@@ -105,6 +135,13 @@ impl Mapping {
     pub fn huge_page_size(&self) -> Option<u64> {
         self.huge_page_size
     }
+}
+
+/// The first extent, as far as a header that is not checked yet tells.
+fn peek_geometry(file: &File) -> Option<Geometry> {
+    let mut capacity = [0; size_of::<u32>()];
+    file.read_exact_at(&mut capacity, std::mem::offset_of!(Header, capacity) as u64).ok()?;
+    Geometry::new(u32::from_ne_bytes(capacity))
 }
 
 fn read_header(memory: &Memory, path: &Path) -> Result<Geometry> {
@@ -132,7 +169,8 @@ fn read_header(memory: &Memory, path: &Path) -> Result<Geometry> {
     }
     let geometry = Geometry::new(header.capacity.get()).filter(|_| stage <= Header::CLOSING);
     let geometry = geometry.ok_or_else(|| unusable("its header is garbled".into()))?;
-    Segment::view(words, geometry).map(|_| geometry).ok_or_else(|| short(Segment::size(geometry)))
+    let needed = Segment::size(geometry);
+    if size_of_val(words) < needed { Err(short(needed)) } else { Ok(geometry) }
 }
 
 /// Why there is no segment at `location`.

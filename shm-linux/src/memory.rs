@@ -23,8 +23,10 @@ pub enum Access {
 pub struct Memory(MmapRaw);
 
 impl Memory {
-    pub fn map(file: &File, access: Access) -> io::Result<Self> {
-        let options = MmapOptions::new();
+    /// Maps `len` bytes from `offset`, which are whole pages on hugetlbfs.
+    pub fn map_part(file: &File, access: Access, offset: usize, len: usize) -> io::Result<Self> {
+        let mut options = MmapOptions::new();
+        options.offset(offset as u64).len(len);
         let memory = match access {
             Access::ReadOnly => options.map_raw_read_only(file),
             Access::ReadWrite => options.map_raw(file),

@@ -31,7 +31,7 @@ fn repair_rebuilds_overwritten_indexes_and_every_timer_then_fires_in_order() {
     let (file, engine) = (segment_file(&scene), client.engine().unwrap());
     let start = std::ptr::from_ref(engine.segment().tables).addr();
     // Blocks, their entries, lanes and free maps: all that follows the timers' records.
-    let indexes = engine.segment().blocks.as_ptr().addr() - start;
+    let indexes = engine.segment().blocks.first_extent().as_ptr().addr() - start;
     let len =
         shmtimer_layout::format::Geometry::new(8192).map(shmtimer_layout::format::Segment::size);
     let mut bytes = vec![0; len.unwrap() - indexes];

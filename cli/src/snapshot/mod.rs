@@ -52,7 +52,7 @@ impl Snapshot {
             page_size: huge_page_size.unwrap_or(rustix::param::page_size() as u64),
             clock_source: clock_source(),
             now_ns,
-            recoveries: segment.tables.header.recoveries.get(),
+            recoveries: segment.tables.header.recoveries.get().into(),
             timers: Timers {
                 capacity: segment.records.len() as u64,
                 allocated: census.allocated,

@@ -53,6 +53,7 @@ impl<H: Host> Engine<'_, H> {
     /// Every broken invariant, up to a hundred. Fails if a lock cannot be had.
     pub fn check(&self) -> Result<Vec<Finding>> {
         let segment = &self.segment;
+        segment.catch_up()?;
         let places = [Place::Tables]
             .into_iter()
             .chain(ListId::all().filter(|&id| self.is_in_use(id)).map(Place::List))

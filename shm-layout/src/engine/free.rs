@@ -62,7 +62,7 @@ impl<H: Host> Engine<'_, H> {
     ) -> Result<Found> {
         loop {
             match self.end(timer, Fate::Free, None, patience(timer.state()?.list())) {
-                Err(Fault::Locked(_)) => {}
+                Err(fault) if fault.is_out_of_reach() => {}
                 outcome => return outcome,
             }
             let old = timer.state()?;

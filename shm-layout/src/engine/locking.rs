@@ -8,7 +8,7 @@ use super::{Engine, Timer};
 use crate::format::{Holder, List, ListId, Lock, State};
 use crate::skiplist::Skiplist;
 use crate::sync::relax;
-use crate::{Fault, Host, Result};
+use crate::{Damage, Fault, Host, Result};
 
 /// About 25 µs: longer than a running holder keeps a lock.
 const SPINS: u32 = if cfg!(loom) { 1 } else { 1024 };
@@ -67,13 +67,16 @@ impl<H: Host> Engine<'_, H> {
         if stand_back || !lock.take(Holder::NOBODY, self.me) {
             self.contend(lock, patience, repair)?;
         }
-        Ok(Guard(lock))
+        let guard = Guard(lock);
+        self.segment.catch_up().map(|()| guard)
     }
 
-    /// Takes `lock` if nobody holds it.
+    /// Takes `lock` if nobody holds it, and there is no growth to catch up with.
     #[inline(always)]
     pub(super) fn try_lock<'l>(&self, lock: &'l Lock) -> Option<Guard<'l>> {
-        lock.take(Holder::NOBODY, self.me).then(|| Guard(lock))
+        lock.take(Holder::NOBODY, self.me)
+            .then(|| Guard(lock))
+            .filter(|_| !self.segment.is_behind())
     }
 
     #[cold]
@@ -106,19 +109,32 @@ impl<H: Host> Engine<'_, H> {
                 self.spin_then_ask(lock, || self.host.wait(&mut wait))
             }
         };
-        if inherited? {
-            self.segment.tables.header.recoveries.fetch_add(1);
-            repair().inspect_err(|_| lock.release())?;
+        if let Some(dead) = inherited? {
+            let repaired = self.segment.catch_up().and_then(|()| {
+                self.segment.tables.header.recoveries.fetch_add(1);
+                repair()
+            });
+            repaired.inspect_err(|fault| match fault {
+                // The repair is left to a process that can see the whole segment.
+                Fault::Unmapped(_) | Fault::Damaged(Damage::Capacity) => {
+                    _ = lock.take(self.me, dead)
+                }
+                _ => lock.release(),
+            })?;
         }
         Ok(())
     }
 
-    /// Takes `lock`, and returns whether it was from a dead holder.
-    fn spin_then_ask(&self, lock: &Lock, mut keep_waiting: impl FnMut() -> bool) -> Result<bool> {
+    /// Takes `lock`, and returns the dead holder that it was from, if any.
+    fn spin_then_ask(
+        &self,
+        lock: &Lock,
+        mut keep_waiting: impl FnMut() -> bool,
+    ) -> Result<Option<Holder>> {
         let mut spins = SPINS;
         loop {
             match lock.holder() {
-                None if lock.take(Holder::NOBODY, self.me) => return Ok(false),
+                None if lock.take(Holder::NOBODY, self.me) => return Ok(None),
                 None => {}
                 Some(_) if spins > 0 => {
                     spins -= 1;
@@ -126,7 +142,7 @@ impl<H: Host> Engine<'_, H> {
                 }
                 Some(holder) if !self.is_alive(holder) => {
                     let true = lock.take(holder, self.me) else { continue };
-                    return Ok(true);
+                    return Ok(Some(holder));
                 }
                 Some(_) if keep_waiting() => spins = SPINS / 16,
                 Some(holder) => return Err(Fault::Locked(holder)),

@@ -57,7 +57,7 @@ pub fn migrate(old: Version1, mut segment: Segment) -> Result<usize> {
 impl Engine<'_, Alone> {
     fn copy_tables(&self, old: Version1) {
         let tables = self.segment.tables;
-        tables.header.recoveries.set(old.recoveries());
+        tables.header.recoveries.set(old.recoveries() as u32);
         for (index, (old, slot)) in old.slots().zip(tables.slots.iter()).enumerate() {
             slot.name.set(&old.name);
             slot.set_adapter(old.adapter);

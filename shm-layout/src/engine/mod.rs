@@ -72,8 +72,18 @@ impl<'a, H: Host> Engine<'a, H> {
     /// The record that `id` would name. [`Timer::state`] says whether it still does.
     #[inline(always)]
     fn timer(&self, id: TimerId) -> Result<Timer<'a>> {
-        let record = self.segment.records.get(id.0 as u32 as usize).ok_or(Fault::StaleTimer)?;
+        let index = id.0 as u32 as usize;
+        let record = self.segment.records.get(index).map_or_else(|| self.new_record(index), Ok)?;
         Ok(Timer { record, name: id.0.wrapping_sub(u64::from(self.segment.salt) << 32) })
+    }
+
+    /// A record beyond those that were mapped.
+    #[cold]
+    fn new_record(&self, index: usize) -> Result<&'a Record> {
+        if index < self.segment.capacity() {
+            self.segment.catch_up()?;
+        }
+        self.segment.records.get(index).ok_or(Fault::StaleTimer)
     }
 
     /// A record that an index in the segment names, and its state.
@@ -86,7 +96,7 @@ impl<'a, H: Host> Engine<'a, H> {
 
     #[inline(always)]
     fn detail(&self, timer: Timer) -> &'a Detail {
-        &self.segment.details[timer.index() as usize]
+        self.segment.details.get(timer.index() as usize).expect("its record is mapped")
     }
 }
 

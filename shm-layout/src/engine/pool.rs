@@ -16,12 +16,19 @@ impl<'a, H: Host> Engine<'a, H> {
         Ok(self.segment.timer_id(timer.index(), idle))
     }
 
-    /// Tries again if the pool is empty, but has doomed timers to give back. No list may be locked.
+    /// Tries again if the pool is empty, but has doomed timers to give back or may have grown.
+    /// No list may be locked.
     pub(super) fn unless_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         match attempt() {
-            Err(Fault::TimersFull) if self.discard_doomed() => attempt(),
+            Err(Fault::TimersFull) if self.discard_doomed() || self.has_grown() => {
+                self.segment.catch_up().and_then(|()| attempt())
+            }
             outcome => outcome,
         }
+    }
+
+    fn has_grown(&self) -> bool {
+        self.segment.tables.header.added.get() != 0
     }
 
     /// `len` new idle timers with consecutive ids, which die with this process. Returns the first,
@@ -54,9 +61,8 @@ impl<'a, H: Host> Engine<'a, H> {
     fn vacant_row(&self, mut end: usize, len: usize) -> Option<Range<u32>> {
         loop {
             let start = end.checked_sub(len)?;
-            let row = &self.segment.records[start..end];
-            match row.iter().rposition(|record| !record.state().is(Phase::Free)) {
-                Some(taken) => end = start + taken,
+            match (start..end).rfind(|&i| !self.segment.records[i].state().is(Phase::Free)) {
+                Some(taken) => end = taken,
                 None => return Some(start as u32..end as u32),
             }
         }

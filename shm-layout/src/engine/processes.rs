@@ -8,6 +8,7 @@ use crate::{Fault, Host, Result};
 impl<'a, H: Host> Engine<'a, H> {
     /// Takes a vacant entry of the process table, reclaiming a dead process's if need be.
     pub fn join(segment: Segment<'a>, host: H, pid: u32, name: &str) -> Result<Self> {
+        segment.catch_up()?;
         let mut engine = Self { segment, host, me: Holder::NOBODY };
         let entries = || segment.tables.processes.iter().enumerate();
         let vacant = entries().filter(|(_, process)| process.holder().1 == Status::Vacant);

@@ -47,9 +47,12 @@ impl<H: Host> Engine<'_, H> {
     pub(super) fn sweep(&self, entry: usize) -> bool {
         let mut complete = self.repair_locks(entry);
         let (mut blocked, mut recount) = (Blocked::default(), self.begin_recount());
+        if self.segment.catch_up().is_err() {
+            return false;
+        }
         for (index, _) in self.segment.states().filter(|(_, state)| !state.is(Phase::Free)) {
             complete &=
-                !matches!(self.sweep_timer(index, entry, &mut blocked), Err(Fault::Locked(_)));
+                !self.sweep_timer(index, entry, &mut blocked).is_err_and(Fault::is_out_of_reach);
             recount.note(self.segment.records[index as usize].state());
         }
         self.finish_recount(recount);
@@ -73,7 +76,7 @@ impl<H: Host> Engine<'_, H> {
             .chain(heads.map(|id| self.lock_head(id, patience).map(drop)))
             .chain(tails.map(|id| self.lock_tail(id, patience).map(drop)))
             .chain(registry);
-        outcomes.filter(|outcome| matches!(outcome, Err(Fault::Locked(_)))).count() == 0
+        outcomes.filter(|outcome| outcome.is_err_and(Fault::is_out_of_reach)).count() == 0
     }
 
     /// The owner is read after `state`, and trusted only by a change that finds the same generation.

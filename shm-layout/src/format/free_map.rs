@@ -3,53 +3,133 @@
 //! The map is a hint. An item's own word says who has it, and is won by compare-and-swap. A bit
 //! is set after its item is won and cleared before its item is given up, so a death at any point
 //! leaves no free item hidden. Above those bits, each level marks the full words of the one below.
+//!
+//! The first extent has one such tree, and the chunks together have another.
 
-use crate::sync::{Bits, U64};
+use super::{CHUNK_TIMERS, Chunk, Chunks};
+use crate::sync::{Array, U64};
 
 const LEVELS: usize = 4;
+/// Words that each chunk has of each upper level: what its records need of the lowest.
+const UPPER_WORDS: usize = CHUNK_TIMERS / 64 / 64;
 
 #[derive(Clone, Copy)]
 pub struct FreeMap<'a> {
-    levels: [&'a [U64]; LEVELS],
+    first: Packed<'a>,
+    added: Chunked<'a>,
 }
 
 impl<'a> FreeMap<'a> {
-    fn level_words(items: usize, level: usize) -> usize {
-        items.div_ceil(64 << (6 * level))
-    }
-
     pub(super) fn words(items: usize) -> usize {
-        (0..LEVELS).map(|level| Self::level_words(items, level)).sum()
+        (0..LEVELS).map(|level| level_words(items, level)).sum()
     }
 
-    pub(super) fn new(items: usize, mut words: &'a [U64]) -> Self {
+    pub(super) fn new(items: usize, mut words: &'a [U64], chunks: &'a Chunks, pool: Pool) -> Self {
         let levels = std::array::from_fn(|level| {
-            let (this, rest) = words.split_at(Self::level_words(items, level));
+            let (this, rest) = words.split_at(level_words(items, level));
             words = rest;
             this
         });
-        Self { levels }
+        Self { first: Packed { levels, items }, added: Chunked { chunks, pool } }
     }
 
-    /// The lowest item that `win` wins. Low items keep the working set small.
+    /// An item that `win` wins: the lowest, which keeps the working set small, but see [`Pool`].
     #[inline]
     pub fn take(&self, mut win: impl FnMut(usize) -> bool) -> Option<usize> {
-        let mut from = |level: usize| {
-            (0..self.levels[level].len()).find_map(|word| self.search(level, word, &mut win))
-        };
+        let (base, newest_first) = (self.first.items, self.added.is_descending());
         // A death in `search` or `unmark` can leave an upper bit wrongly set; the leaves never are.
-        from(LEVELS - 1).or_else(|| from(0).inspect(|&item| self.unmark_from(1, item / 64)))
+        for level in [LEVELS - 1, 0] {
+            for in_chunks in [newest_first, !newest_first] {
+                let won = if !in_chunks {
+                    self.first.take(level, &mut win)
+                } else if self.added.chunks.added() != 0 {
+                    self.added.take(level, &mut |item| win(base + item)).map(|item| base + item)
+                } else {
+                    None
+                };
+                if won.is_some() {
+                    return won;
+                }
+            }
+        }
+        None
+    }
+
+    /// Call before giving `item` up.
+    #[inline]
+    pub fn unmark(&self, item: usize) {
+        match item.checked_sub(self.first.items) {
+            None => self.first.unmark_from(0, item),
+            Some(item) => self.added.unmark(item),
+        }
+    }
+
+    pub fn is_marked(&self, item: usize) -> bool {
+        let (word, bit) = self.leaf(item);
+        word.load() & bit != 0
+    }
+
+    #[inline]
+    pub fn mark(&self, item: usize) {
+        let (word, bit) = self.leaf(item);
+        word.fetch_or(bit);
+    }
+
+    #[inline]
+    fn leaf(&self, item: usize) -> (&U64, u64) {
+        match item.checked_sub(self.first.items) {
+            None => (self.first.word(0, item / 64), 1 << (item % 64)),
+            Some(item) => (self.added.word(0, item / 64), 1 << (item % 64)),
+        }
+    }
+
+    /// How many items are taken.
+    pub fn count(&self) -> usize {
+        self.first.count() + self.added.count()
+    }
+}
+
+#[inline]
+fn level_words(items: usize, level: usize) -> usize {
+    items.div_ceil(64 << (6 * level))
+}
+
+/// A tree of bits, wherever its words lie.
+trait Tree {
+    fn items(&self) -> usize;
+
+    fn word(&self, level: usize, index: usize) -> &U64;
+
+    /// Whether the highest item is taken first.
+    fn is_descending(&self) -> bool;
+
+    /// Searches under each word of `level`.
+    #[inline]
+    fn take(&self, level: usize, win: &mut impl FnMut(usize) -> bool) -> Option<usize> {
+        let items = self.items();
+        let words = level_words(items, level);
+        let mut order = (0..words).map(|n| if self.is_descending() { words - 1 - n } else { n });
+        let item = order.find_map(|word| self.search(items, level, word, win))?;
+        if level == 0 {
+            self.unmark_from(1, item / 64);
+        }
+        Some(item)
     }
 
     fn search(
         &self,
+        items: usize,
         level: usize,
         index: usize,
         win: &mut impl FnMut(usize) -> bool,
     ) -> Option<usize> {
-        let word = &self.levels[level][index];
-        for bit in Bits(!word.get()) {
-            let child = index * 64 + bit;
+        let word = self.word(level, index);
+        let last_child = ((items - 1) >> (6 * level)) - index * 64;
+        let mut open = !word.get() & !0 >> 63_usize.saturating_sub(last_child);
+        while open != 0 {
+            let bit = if self.is_descending() { open.ilog2() } else { open.trailing_zeros() };
+            open ^= 1 << bit;
+            let child = index * 64 + bit as usize;
             if level == 0 {
                 if win(child) {
                     word.fetch_or(1 << bit);
@@ -57,10 +137,10 @@ impl<'a> FreeMap<'a> {
                 }
                 continue;
             }
-            let below = self.levels[level - 1].get(child)?;
-            if let Some(item) = self.search(level - 1, child, win) {
+            if let Some(item) = self.search(items, level - 1, child, win) {
                 return Some(item);
             }
+            let below = self.word(level - 1, child);
             if below.get() == !0 {
                 word.fetch_or(1 << bit);
                 if below.get() != !0 {
@@ -71,16 +151,10 @@ impl<'a> FreeMap<'a> {
         None
     }
 
-    /// Call before giving `item` up.
-    #[inline]
-    pub fn unmark(&self, item: usize) {
-        self.unmark_from(0, item);
-    }
-
     #[inline]
     fn unmark_from(&self, level: usize, mut index: usize) {
-        for words in &self.levels[level..] {
-            let (word, bit) = (&words[index / 64], 1 << (index % 64));
+        for level in level..LEVELS {
+            let (word, bit) = (self.word(level, index / 64), 1 << (index % 64));
             if word.get() & bit != 0 {
                 word.fetch_and(!bit);
             }
@@ -88,17 +162,102 @@ impl<'a> FreeMap<'a> {
         }
     }
 
-    pub fn is_marked(&self, item: usize) -> bool {
-        self.levels[0][item / 64].load() & 1 << (item % 64) != 0
+    fn count(&self) -> usize {
+        let leaves = (0..level_words(self.items(), 0)).map(|index| self.word(0, index));
+        leaves.map(|word| word.get().count_ones() as usize).sum()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Packed<'a> {
+    levels: [&'a [U64]; LEVELS],
+    items: usize,
+}
+
+impl Tree for Packed<'_> {
+    #[inline]
+    fn items(&self) -> usize {
+        self.items
     }
 
     #[inline]
-    pub fn mark(&self, item: usize) {
-        self.levels[0][item / 64].fetch_or(1 << (item % 64));
+    fn word(&self, level: usize, index: usize) -> &U64 {
+        &self.levels[level][index]
     }
 
-    /// How many items are taken.
-    pub fn count(&self) -> usize {
-        self.levels[0].iter().map(|word| word.get().count_ones() as usize).sum()
+    #[inline]
+    fn is_descending(&self) -> bool {
+        false
+    }
+}
+
+/// Blocks and nodes are taken from the newest chunk first. An older one is then drawn on only as
+/// far as its own timers could need, so a process that was changing a list while the segment grew
+/// still finds one among those that it has mapped.
+#[derive(Clone, Copy)]
+pub(super) enum Pool {
+    Records,
+    Blocks,
+    Nodes,
+    QueueBlocks,
+}
+
+/// One chunk's words of the tree of a pool.
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct ChunkMap<const LEAVES: usize> {
+    leaves: Array<U64, LEAVES>,
+    upper: Array<Array<U64, UPPER_WORDS>, { LEVELS - 1 }>,
+}
+
+#[derive(Clone, Copy)]
+struct Chunked<'a> {
+    chunks: &'a Chunks,
+    pool: Pool,
+}
+
+impl Chunked<'_> {
+    #[inline(never)]
+    fn unmark(&self, item: usize) {
+        self.unmark_from(0, item);
+    }
+
+    #[inline]
+    fn word_of<const LEAVES: usize>(
+        &self,
+        map: impl Fn(&Chunk) -> &ChunkMap<LEAVES>,
+        level: usize,
+        index: usize,
+    ) -> &U64 {
+        let map = |chunk| map(self.chunks.get(chunk).expect("its items are mapped"));
+        match level {
+            0 => &map(index / LEAVES).leaves[index % LEAVES],
+            _ => &map(index / UPPER_WORDS).upper[level - 1][index % UPPER_WORDS],
+        }
+    }
+}
+
+impl Tree for Chunked<'_> {
+    fn items(&self) -> usize {
+        match self.pool {
+            Pool::Records => self.chunks.added(),
+            Pool::Blocks => self.chunks.len() * super::CHUNK_BLOCKS,
+            Pool::Nodes => self.chunks.len() * super::CHUNK_NODES,
+            Pool::QueueBlocks => self.chunks.len() * super::CHUNK_QUEUE_BLOCKS,
+        }
+    }
+
+    fn word(&self, level: usize, index: usize) -> &U64 {
+        match self.pool {
+            Pool::Records => self.word_of(|chunk| &chunk.free_records, level, index),
+            Pool::Blocks => self.word_of(|chunk| &chunk.free_blocks, level, index),
+            Pool::Nodes => self.word_of(|chunk| &chunk.free_nodes, level, index),
+            Pool::QueueBlocks => self.word_of(|chunk| &chunk.free_queue_blocks, level, index),
+        }
+    }
+
+    #[inline]
+    fn is_descending(&self) -> bool {
+        matches!(self.pool, Pool::Blocks | Pool::Nodes)
     }
 }

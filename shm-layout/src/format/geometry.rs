@@ -42,6 +42,17 @@ pub const QUEUE_BLOCK_ENTRIES: usize = if cfg!(loom) { 2 } else { 62 };
 /// Blocks set aside for each queue. With two, one that is being drained can always move on.
 pub const RESERVED_QUEUE_BLOCKS: usize = 2;
 
+/// A segment grows by chunks of one huge page.
+pub const CHUNK_SIZE: usize = 2 << 20;
+pub const CHUNK_TIMERS: usize = CHUNK_SIZE / 128;
+pub const MAX_CHUNKS: usize = MAX_TIMERS as usize / CHUNK_TIMERS;
+/// Each of these is what [`Geometry::new`] allows a chunk's timers, in whole words of a free map.
+pub const CHUNK_BLOCKS: usize =
+    (CHUNK_TIMERS.div_ceil(MIN_ENTRIES) + CHUNK_TIMERS.div_ceil(1000)).next_multiple_of(64);
+pub const CHUNK_NODES: usize = CHUNK_BLOCKS.div_ceil(MIN_CHILDREN - 1).next_multiple_of(64);
+pub const CHUNK_QUEUE_BLOCKS: usize =
+    (2 * CHUNK_TIMERS).div_ceil(QUEUE_BLOCK_ENTRIES).next_multiple_of(64);
+
 /// Stands for "no deadline". It sorts after every key.
 pub const NEVER: u64 = u64::MAX;
 /// Deadlines saturate here.
@@ -49,7 +60,7 @@ pub const LATEST: u64 = NEVER - 1;
 /// Clocks saturate here, so a saturated deadline never comes.
 pub const LATEST_NOW: u64 = LATEST - 1;
 
-/// How many of each variable thing a segment has.
+/// How many of each variable thing a segment's first extent has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     pub timers: usize,

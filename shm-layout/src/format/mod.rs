@@ -4,8 +4,10 @@
 //! and is valid for any bit pattern. All zeroes is the empty state, so a fresh file needs only
 //! its [`Header`] written.
 
+mod chunk;
 mod free_map;
 mod geometry;
+mod growable;
 mod ids;
 mod index;
 mod list;
@@ -16,14 +18,16 @@ mod segment;
 mod stats;
 mod tables;
 
+pub use chunk::{Chunk, ChunkSource, Chunks};
 pub use free_map::FreeMap;
 pub use geometry::*;
+pub use growable::{Growable, InChunk};
 pub use ids::{CallbackId, Holder, ListId, Runner, SlotId, SlotKind, TimerId};
 pub use index::{Block, Bookmark, Entry, Head, Node};
 pub use list::{Beacon, Intent, List};
 pub use lock::Lock;
 pub use queue::{Cursor, Queue, QueueBlock, QueueEnd, QueuePlace, Waiters};
 pub use record::{Detail, Phase, Record, State};
-pub use segment::{FINGERPRINT, Segment, Storage};
+pub use segment::{FINGERPRINT, HeapChunks, Segment, Storage};
 pub use stats::{LATENESS_BUCKETS, Lateness, Tally};
 pub use tables::*;

@@ -2,18 +2,22 @@
 
 #![allow(unsafe_code)]
 
+use std::sync::{Arc, OnceLock};
+
+use super::free_map::Pool;
 use super::*;
 use crate::sync::{Array, U64};
+use crate::{Damage, Result};
 
 #[derive(Clone, Copy)]
 pub struct Segment<'a> {
     pub tables: &'a Tables,
-    pub records: &'a [Record],
-    pub details: &'a [Detail],
-    pub blocks: &'a [Block],
-    pub entries: &'a [Array<Entry, BLOCK_ENTRIES>],
-    pub nodes: &'a [Node],
-    pub queue_blocks: &'a [QueueBlock],
+    pub records: Growable<'a, Record>,
+    pub details: Growable<'a, Detail>,
+    pub blocks: Growable<'a, Block>,
+    pub entries: Growable<'a, Array<Entry, BLOCK_ENTRIES>>,
+    pub nodes: Growable<'a, Node>,
+    pub queue_blocks: Growable<'a, QueueBlock>,
     pub free_records: FreeMap<'a>,
     pub free_blocks: FreeMap<'a>,
     pub free_nodes: FreeMap<'a>,
@@ -21,6 +25,7 @@ pub struct Segment<'a> {
     pub free_queue_blocks: FreeMap<'a>,
     /// A copy of the header's, which never changes.
     pub salt: u32,
+    chunks: &'a Chunks,
 }
 
 /// A type of this module's parent: atomics alone, so valid for any bits and safe to share.
@@ -33,27 +38,31 @@ trait Source<'a> {
 
 impl<'a> Segment<'a> {
     /// The order of the arrays in a segment.
-    fn carve(geometry: Geometry, source: &mut impl Source<'a>) -> Self {
+    fn carve(geometry: Geometry, chunks: &'a Chunks, source: &mut impl Source<'a>) -> Self {
         let Geometry { timers, blocks, nodes, queue_blocks } = geometry;
         let pooled = queue_blocks - CALLBACKS * RESERVED_QUEUE_BLOCKS;
         let tables: &Tables = &source.array(1)[0];
+        let free_map = |source: &mut _, items, pool| {
+            FreeMap::new(items, Source::array(source, FreeMap::words(items)), chunks, pool)
+        };
         Self {
             tables,
-            records: source.array(timers),
-            details: source.array(timers),
-            blocks: source.array(blocks),
-            entries: source.array(blocks),
-            nodes: source.array(nodes),
-            queue_blocks: source.array(queue_blocks),
-            free_records: FreeMap::new(timers, source.array(FreeMap::words(timers))),
-            free_blocks: FreeMap::new(blocks, source.array(FreeMap::words(blocks))),
-            free_nodes: FreeMap::new(nodes, source.array(FreeMap::words(nodes))),
-            free_queue_blocks: FreeMap::new(pooled, source.array(FreeMap::words(pooled))),
+            records: Growable::new(source.array(timers), chunks),
+            details: Growable::new(source.array(timers), chunks),
+            blocks: Growable::new(source.array(blocks), chunks),
+            entries: Growable::new(source.array(blocks), chunks),
+            nodes: Growable::new(source.array(nodes), chunks),
+            queue_blocks: Growable::new(source.array(queue_blocks), chunks),
+            free_records: free_map(source, timers, Pool::Records),
+            free_blocks: free_map(source, blocks, Pool::Blocks),
+            free_nodes: free_map(source, nodes, Pool::Nodes),
+            free_queue_blocks: free_map(source, pooled, Pool::QueueBlocks),
             salt: tables.header.salt.get(),
+            chunks,
         }
     }
 
-    /// How many bytes a segment needs.
+    /// How many bytes a segment's first extent needs.
     pub fn size(geometry: Geometry) -> usize {
         let Geometry { timers, blocks, nodes, queue_blocks } = geometry;
         let pooled = queue_blocks - CALLBACKS * RESERVED_QUEUE_BLOCKS;
@@ -69,12 +78,25 @@ impl<'a> Segment<'a> {
             + free_maps.iter().sum::<usize>()
     }
 
+    /// Where a chunk starts in the file of a segment whose first extent is `geometry`.
+    pub fn chunk_offset(geometry: Geometry, chunk: usize) -> usize {
+        Self::size(geometry).next_multiple_of(CHUNK_SIZE) + chunk * CHUNK_SIZE
+    }
+
+    /// How many bytes that segment needs once it has grown to `capacity` timers.
+    pub fn grown_size(geometry: Geometry, capacity: u32) -> usize {
+        match (capacity as usize).saturating_sub(geometry.timers) {
+            0 => Self::size(geometry),
+            added => Self::chunk_offset(geometry, added.div_ceil(CHUNK_TIMERS)),
+        }
+    }
+
     /// Views `words` as a segment, if they are enough and start a cache line.
     #[cfg(not(loom))]
-    pub fn view(words: &'a [U64], geometry: Geometry) -> Option<Self> {
+    pub fn view(words: &'a [U64], geometry: Geometry, chunks: &'a Chunks) -> Option<Self> {
         let fits = size_of_val(words) >= Self::size(geometry)
             && words.as_ptr().addr().is_multiple_of(LINE);
-        fits.then(|| Self::carve(geometry, &mut Mapped(words)))
+        fits.then(|| Self::carve(geometry, chunks, &mut Mapped(words)))
     }
 
     /// The header at the start of `words`, if they are enough and start a cache line.
@@ -93,7 +115,7 @@ impl<'a> Segment<'a> {
         header.fingerprint.set(FINGERPRINT);
         header.boot_id[0].set(boot_id as u64);
         header.boot_id[1].set((boot_id >> 64) as u64);
-        header.capacity.set(self.records.len() as u32);
+        header.capacity.set(self.records.first_extent().len() as u32);
         header.salt.set(salt);
         slots[0].tenancy.set(SlotId::new(0, plain, salt).0, Status::Open);
         callbacks[CallbackId::DEFAULT.index()].name.set("default");
@@ -113,6 +135,48 @@ impl<'a> Segment<'a> {
         let cursor = |count| Cursor { place: QueuePlace::new(id as u32, 0), count };
         queue.head.set_cursor(cursor(0));
         queue.tail.set_cursor(cursor(queue.withdrawn.get()));
+    }
+
+    /// How many timers it holds, which may be more than this process has mapped.
+    pub fn capacity(&self) -> usize {
+        self.records.first_extent().len() + self.tables.header.added.load() as usize
+    }
+
+    /// Raises the capacity to `capacity`, for which the pages must be reserved. Growers may race.
+    pub fn publish_capacity(&self, capacity: u32) {
+        let first = self.records.first_extent().len() as u32;
+        let (added, new) = (&self.tables.header.added, capacity.saturating_sub(first));
+        loop {
+            let old = added.get();
+            // Commit. A death before it leaves pages that nobody touches, and the next grower uses.
+            if old >= new || added.cas(old, new) {
+                return;
+            }
+        }
+    }
+
+    /// Whether growth has added timers that this process has not mapped.
+    #[inline(always)]
+    pub fn is_behind(&self) -> bool {
+        let added = self.tables.header.added.get();
+        added != 0 && added as usize > self.chunks.added()
+    }
+
+    /// Maps what growth has added. Call it after reading an index that another process wrote, or
+    /// after taking the lock under which it did, and before changing anything.
+    #[inline(always)]
+    pub fn catch_up(&self) -> Result<()> {
+        if self.is_behind() { self.map_chunks() } else { Ok(()) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn map_chunks(&self) -> Result<()> {
+        let added = self.tables.header.added.load();
+        if self.records.first_extent().len() + added as usize > MAX_TIMERS as usize {
+            return Err(Damage::Capacity.into());
+        }
+        self.chunks.map_up_to(added)
     }
 
     #[inline(always)]
@@ -135,7 +199,7 @@ impl<'a> Segment<'a> {
         TimerId(u64::from(state.generation().wrapping_add(self.salt)) << 32 | u64::from(index))
     }
 
-    /// Every record's index and state.
+    /// Every mapped record's index and state.
     pub fn states(&self) -> impl Iterator<Item = (u32, State)> + 'a {
         (0..).zip(self.records.iter().map(Record::state))
     }
@@ -167,6 +231,10 @@ impl<'a> Source<'a> for Mapped<'a> {
 pub struct Storage {
     geometry: Geometry,
     #[cfg(not(loom))]
+    heap: HeapChunks,
+    #[cfg(not(loom))]
+    chunks: Chunks,
+    #[cfg(not(loom))]
     words: Box<[U64]>,
     #[cfg(loom)]
     segment: Segment<'static>,
@@ -175,21 +243,63 @@ pub struct Storage {
 #[cfg(not(loom))]
 impl Storage {
     pub fn zeroed(geometry: Geometry) -> Self {
-        let zeroes = vec![0_u64; (Segment::size(geometry) + LINE) / size_of::<u64>()];
-        // SAFETY: `U64` has the size and, on the 64-bit targets, the alignment of `u64`.
-        let words =
-            unsafe { Box::from_raw(Box::into_raw(zeroes.into_boxed_slice()) as *mut [U64]) };
-        Self { geometry, words }
+        let (words, heap) = (zeroes(Segment::size(geometry)), HeapChunks::default());
+        Self { geometry, chunks: Chunks::new(heap.clone()), heap, words }
+    }
+
+    /// Grows it to `capacity` timers. Nobody has caught up afterwards.
+    pub fn grow(&self, capacity: u32) {
+        let added = (capacity as usize).saturating_sub(self.geometry.timers);
+        for chunk in &self.heap.0[..added.div_ceil(CHUNK_TIMERS)] {
+            chunk.get_or_init(|| zeroes(CHUNK_SIZE));
+        }
+        self.segment().publish_capacity(capacity);
+    }
+
+    pub fn heap(&self) -> &HeapChunks {
+        &self.heap
     }
 
     pub fn words(&self) -> &[U64] {
-        let start = self.words.as_ptr().align_offset(LINE);
-        &self.words[start..][..Segment::size(self.geometry) / size_of::<U64>()]
+        aligned(&self.words)
     }
 
     pub fn segment(&self) -> Segment<'_> {
-        Segment::carve(self.geometry, &mut Mapped(self.words()))
+        self.segment_through(&self.chunks)
     }
+
+    /// The view of a process that maps chunks for itself, from [`Storage::heap`].
+    pub fn segment_through<'a>(&'a self, chunks: &'a Chunks) -> Segment<'a> {
+        Segment::carve(self.geometry, chunks, &mut Mapped(self.words()))
+    }
+}
+
+/// The chunks of a [`Storage`].
+#[derive(Clone)]
+pub struct HeapChunks(Arc<[OnceLock<Box<[U64]>>]>);
+
+impl Default for HeapChunks {
+    fn default() -> Self {
+        Self(std::iter::repeat_with(OnceLock::new).take(MAX_CHUNKS).collect())
+    }
+}
+
+impl ChunkSource for HeapChunks {
+    fn map(&self, chunk: usize) -> Result<&[U64]> {
+        Ok(aligned(self.0[chunk].get().ok_or(Damage::Capacity)?))
+    }
+}
+
+/// `size` bytes, and a cache line for [`aligned`] to cut off.
+#[cfg(not(loom))]
+fn zeroes(size: usize) -> Box<[U64]> {
+    let zeroes = vec![0_u64; (size + LINE) / size_of::<u64>()];
+    // SAFETY: `U64` has the size and, on the 64-bit targets, the alignment of `u64`.
+    unsafe { Box::from_raw(Box::into_raw(zeroes.into_boxed_slice()) as *mut [U64]) }
+}
+
+fn aligned(words: &[U64]) -> &[U64] {
+    &words[words.as_ptr().align_offset(LINE)..][..words.len() - LINE / size_of::<u64>()]
 }
 
 /// Loom's atomics cannot be made from bytes, and its threads need `'static`.
@@ -202,7 +312,8 @@ impl Storage {
                 std::iter::repeat_with(T::default).take(len).collect::<Vec<_>>().leak()
             }
         }
-        Self { geometry, segment: Segment::carve(geometry, &mut Leaked) }
+        let chunks = Box::leak(Box::new(Chunks::new(HeapChunks::default())));
+        Self { geometry, segment: Segment::carve(geometry, chunks, &mut Leaked) }
     }
 
     pub fn segment(&self) -> Segment<'static> {
@@ -234,13 +345,14 @@ shared! {
     Intent: 64 { timer state deadline arg period policy armed cancelled missed }
     Beacon: 64 { alarm epoch has_doomed }
     List: 576 { lock beacon intent head lateness }
-    Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries }
+    Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries added }
     Process: 128 { tenancy pid name }
     Slot: 256 { tenancy stopped adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
     QueueBlock: 256 { owner next timers }
     QueueEnd: 128 { lock passing receipts prefetched }
     Queue: 320 { head tail waiters subscriber withdrawn blocks compacting miscounted }
     Callback: 640 { name queue lateness missed }
+    Chunk: 2_086_528 { records details blocks entries nodes queue_blocks free_records free_blocks free_nodes free_queue_blocks }
     Tables: 6_144_704 { header registry lcores service_bell processes slots callbacks tallies lists }
 }
 

@@ -36,6 +36,7 @@ pub struct Header {
     pub stage: U32,
     pub fingerprint: U64,
     pub boot_id: Array<U64, 2>,
+    /// The timers of the first extent.
     pub capacity: U32,
     /// Random, and mixed into ids, so that one from another segment is stale.
     pub salt: U32,
@@ -44,7 +45,9 @@ pub struct Header {
     /// The `Holder` that runs the service cores, or last did.
     pub primary: U32,
     /// Locks taken over from the dead.
-    pub recoveries: U64,
+    pub recoveries: U32,
+    /// The timers that growth has added. It only rises, and after their pages are reserved.
+    pub added: U32,
 }
 
 impl Header {

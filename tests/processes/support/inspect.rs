@@ -39,7 +39,7 @@ pub fn assert_sound(client: &Client) {
 
 /// How many locks have been taken from the dead.
 pub fn recoveries(client: &Client) -> u64 {
-    client.engine().unwrap().segment().tables.header.recoveries.get()
+    client.engine().unwrap().segment().tables.header.recoveries.get().into()
 }
 
 /// Whether a list, a queue or the registry is locked in the name of `child`.

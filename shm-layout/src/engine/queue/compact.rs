@@ -33,6 +33,7 @@ impl<H: Host> Engine<'_, H> {
     fn compact_pair(&self, head: &Head) -> Result<()> {
         let Head { callback, queue, .. } = *head;
         let (front, last) = (queue.head.cursor().place, queue.tail.cursor().place.block());
+        self.segment.catch_up()?;
         let first_id = queue.compacting.get().checked_sub(1).unwrap_or(front.block());
         queue.compacting.set(0);
         if first_id == last {

@@ -65,6 +65,7 @@ impl<'a, H: Host> Engine<'a, H> {
         let head = self.lock_head(callback, Patience::Full)?;
         let (queue, runner) = (head.queue, self.runner());
         let (mut cursor, tail) = (queue.head.cursor(), queue.tail.cursor());
+        self.segment.catch_up()?;
         slot.map_or(Ok(()), |slot| self.check_slot(slot))?;
         let mut block = self.queue_block(callback, cursor.place.block())?;
         self.prefetch_entries(queue, block, cursor.place, tail.place);

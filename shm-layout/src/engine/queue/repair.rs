@@ -87,6 +87,7 @@ impl<'a, H: Host> Engine<'a, H> {
     fn chain(&self, callback: CallbackId) -> Result<HashSet<u32>> {
         let queue = self.queue(callback);
         let (mut id, last) = (queue.head.cursor().place.block(), queue.tail.cursor().place.block());
+        self.segment.catch_up()?;
         let (mut block, mut chain) = (self.queue_block(callback, id)?, HashSet::from([id]));
         while id != last {
             (id, block) = self.next_block(callback, block)?;
@@ -117,7 +118,11 @@ impl<'a, H: Host> Engine<'a, H> {
     pub(in crate::engine) fn verify_queue(&self, ends: &Ends) -> Option<&'static str> {
         let Head { callback, queue, .. } = ends.head;
         let (head, tail) = (queue.head.cursor().place, queue.tail.cursor().place);
-        let Ok(chain) = self.chain(callback) else { return Some("its chain of blocks is broken") };
+        let chain = match self.chain(callback) {
+            Ok(chain) => chain,
+            Err(Fault::Unmapped(_)) => return None,
+            Err(_) => return Some("its chain of blocks is broken"),
+        };
         let owners = [callback.tag(), callback.tag() | QueueBlock::JOINING];
         let crossed = head.block() == tail.block() && head.position() > tail.position();
         if crossed || head.position().max(tail.position()) > QUEUE_BLOCK_ENTRIES {

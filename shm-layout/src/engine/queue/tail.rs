@@ -103,7 +103,7 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Links a new block after the last, which is full, unless there is none to be had.
     pub(super) fn add_block(&self, tail: &mut Tail<'a>) -> bool {
         let Some(id) = self.acquire_queue_block(tail.callback) else { return false };
-        let block = &self.segment.queue_blocks[id as usize];
+        let block = self.segment.queue_blocks.get(id as usize).expect("it was just won");
         self.queue(tail.callback).blocks.fetch_add(1);
         block.next.set(0);
         tail.block.next.store(id + 1);
