@@ -3,7 +3,6 @@
 //! Every way out is an error that travels up to `main`, so that destructors leave nothing behind.
 
 use std::fmt::Display;
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use crate::escape::printable;
@@ -27,8 +26,8 @@ pub fn usage(message: impl Display) -> anyhow::Error {
     Exit::Usage(message.to_string()).into()
 }
 
-/// Reports a command's outcome, whatever the log level.
-pub fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
+/// Reports a command's outcome, whatever the log level, as a line for `print`.
+pub fn conclude(outcome: anyhow::Result<()>, print: fn(String)) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     let status = match error.downcast_ref() {
         Some(Exit::Closed) => return ExitCode::SUCCESS,
@@ -39,6 +38,6 @@ pub fn conclude(outcome: anyhow::Result<()>) -> ExitCode {
         Some(Exit::Usage(_)) => 2,
         None => 1,
     };
-    let _ = writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}")));
+    print(format!("error: {}\n", printable(&format!("{error:#}"))));
     ExitCode::from(status)
 }

@@ -14,8 +14,15 @@ static STDERR: Relay<String> = Relay::new(write_stderr, |lost| {
 });
 static STDOUT: Relay<String> = Relay::new(|line| drop(output::write(line)), drop);
 
-fn write_stderr(line: String) {
+/// Waits for as long as the write takes.
+pub fn write_stderr(line: String) {
     let _ = io::stderr().write_all(line.as_bytes());
+}
+
+/// Waits briefly, so that the line comes before whatever is printed next, and before the exit.
+pub fn relay_stderr(line: String) {
+    STDERR.send(line);
+    STDERR.flush();
 }
 
 /// Shows whatever is logged at `level` or above, by the command or the libraries.
@@ -45,9 +52,7 @@ impl Log for Logger {
             Level::Debug => "debug",
             Level::Trace => "trace",
         };
-        STDERR.send(format!("{label}: {}\n", printable(&record.args().to_string())));
-        // So that it comes before whatever is printed next, and before the exit.
-        self.flush();
+        relay_stderr(format!("{label}: {}\n", printable(&record.args().to_string())));
     }
 
     fn flush(&self) {

@@ -95,5 +95,7 @@ fn run(Cli { command, shared }: Cli) -> Result<()> {
 
 fn main() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| tips::add(error).exit());
-    exit::conclude(run(cli))
+    // A daemon that has failed must exit, so that it can be started again.
+    let is_daemon = matches!(cli.command, Command::Primary(_));
+    exit::conclude(run(cli), if is_daemon { logging::relay_stderr } else { logging::write_stderr })
 }

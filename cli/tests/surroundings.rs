@@ -159,6 +159,13 @@ fn full_pipes_hold_up_no_start_no_reclaiming_and_no_stop() {
 }
 
 #[test]
+fn a_primary_that_cannot_start_exits_even_with_a_full_stderr() {
+    let sandbox = Sandbox::new();
+    let (_first, (_unread, pipe)) = (sandbox.primary(), full_pipe());
+    Process::spawn(sandbox.command("primary").stderr(pipe)).finish().fails(1, &[]);
+}
+
+#[test]
 fn a_worker_that_is_the_primary_works_with_a_full_stderr() {
     let sandbox = Sandbox::new();
     let (_unread, pipe) = full_pipe();

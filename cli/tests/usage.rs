@@ -6,8 +6,15 @@ use std::io::{BufRead, BufReader, pipe};
 
 use common::{Process, Sandbox, Signal};
 
-const ATTACHING: [&str; 6] =
-    ["worker", "arm --after 1s", "cancel 0123456789abcdef", "watch", "load", "check"];
+const ATTACHING: [&str; 7] = [
+    "worker",
+    "arm --after 1s",
+    "cancel 0123456789abcdef",
+    "watch",
+    "load",
+    "check",
+    "free-slot 9",
+];
 
 #[test]
 fn no_primary_and_a_wrong_prefix_each_give_the_cure() {

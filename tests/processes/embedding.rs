@@ -89,6 +89,22 @@ fn a_limit_on_file_size_is_an_error_and_not_a_signal() {
 }
 
 #[test]
+fn one_whose_descriptors_were_closed_still_keeps_a_second_primary_out() {
+    let scene = Scene::new();
+    let host = scene.spawn(|| {
+        let _primary = options().start(&location()).unwrap();
+        // SAFETY: it is what a daemon does, and only the library has descriptors to lose.
+        unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+        linger();
+    });
+    let host = host.ready();
+    assert_refused(options().start(&scene.location), &["already running"]);
+    assert!(options().max_timers(9).start(&scene.location).is_err());
+    assert_served(&scene.attach());
+    host.release();
+}
+
+#[test]
 #[ignore = "needs root and huge pages"]
 fn after_chroot_it_removes_its_own_files_and_not_their_namesakes() {
     let scene = Scene::new();
