@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::unistd::Group;
 use shmtimer::{CoreMap, Location};
+use shmtimer_primary::internal::start_with;
 use shmtimer_primary::{HugePages, Primary, PrimaryOptions, Stopped};
 
 use crate::duration;
@@ -20,8 +21,9 @@ use crate::systemd;
 
 /// Run the daemon, which makes the segment and delivers its timers
 ///
-/// It adopts the segment of an earlier primary, timers and all. It prints a line that starts with
-/// "ready" once other processes can attach, and stops on SIGINT or SIGTERM.
+/// It adopts the segment of an earlier primary, timers and all, and migrates that of an older release
+/// once its processes have gone. It prints a line that starts with "ready" once other processes can
+/// attach, and stops on SIGINT or SIGTERM.
 #[derive(clap::Args)]
 pub struct Args {
     /// The service lcores, a thread each [default: those of -l, or else the highest free, unpinned]
@@ -58,7 +60,24 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     let options = args.options()?;
     let interrupt = Interrupt::catch()?;
     let metrics = args.metrics_listen.map(metrics::Server::bind).transpose()?;
-    let primary = options.start(location)?;
+    let mut waited = false;
+    let started = start_with(&options, location, &mut |news| {
+        if let Some(line) = news {
+            waited = true;
+            systemd::notify(&format!("STATUS={line}"));
+        }
+        interrupt.flow()
+    });
+    if waited {
+        systemd::notify("STATUS=");
+    }
+    let primary = match started {
+        Err(error) if waited && interrupt.is_raised() => {
+            log::info!("{error}");
+            return Ok(());
+        }
+        started => started?,
+    };
     metrics.map(|server| server.start(location)).transpose()?;
     logging::announce(&format!("ready: {}", describe(&primary)));
     systemd::notify("READY=1");

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use shmtimer::internal::AttachInternals;
 use shmtimer::{AttachOptions, Client, CoreMap, Lcore, Lcores, Location};
+use shmtimer_primary::internal::start_with;
 use shmtimer_primary::{Primary, PrimaryOptions};
 
 use crate::flags::{Attach, ProcType, command};
@@ -48,13 +49,17 @@ impl Session {
         };
         // Until there is something to tidy, a signal may simply kill the process.
         let interrupt = embed.then(Interrupt::catch).transpose()?;
-        let (primary, wait) =
-            match embed.then(|| start_beside(flags.cores.map(), location)).transpose() {
-                Err(shmtimer_primary::Error::AlreadyRunning { .. }) if role == ProcType::Auto => {
-                    (None, flags.wait.limit().max(RIVAL_START))
-                }
-                primary => (primary?, flags.wait.limit()),
-            };
+        let start = |interrupt| start_beside(flags.cores.map(), location, interrupt);
+        let started = interrupt.as_ref().map(start).transpose();
+        if let (Err(error), Some(interrupt)) = (&started, &interrupt) {
+            interrupt.check().inspect_err(|_| log::info!("{error}"))?;
+        }
+        let (primary, wait) = match started {
+            Err(shmtimer_primary::Error::AlreadyRunning { .. }) if role == ProcType::Auto => {
+                (None, flags.wait.limit().max(RIVAL_START))
+            }
+            primary => (primary?, flags.wait.limit()),
+        };
         if let Some(primary) = &primary {
             log::info!("this process is the primary: {}", crate::primary::describe(primary));
         }
@@ -82,13 +87,18 @@ impl Session {
 }
 
 /// Starts a primary whose service lcore is not among `lcores`.
-fn start_beside(cores: Option<CoreMap>, location: &Location) -> shmtimer_primary::Result<Primary> {
+fn start_beside(
+    cores: Option<CoreMap>,
+    location: &Location,
+    interrupt: &Interrupt,
+) -> shmtimer_primary::Result<Primary> {
     let wanted = cores.map(|cores| cores.lcores()).unwrap_or_default();
     let mut spare = Lcores::from_bits(!wanted.to_bits()).iter().last();
     // Left to itself it takes the highest that is free, and so also avoids other processes'.
     spare.take_if(|lcore| usize::from(lcore.id()) == Lcore::COUNT - 1);
     let service = spare.map(|lcore| CoreMap::unpinned(lcore.into()));
-    service.into_iter().fold(PrimaryOptions::new(), PrimaryOptions::service_lcores).start(location)
+    let options = service.into_iter().fold(PrimaryOptions::new(), PrimaryOptions::service_lcores);
+    start_with(&options, location, &mut |_| interrupt.flow())
 }
 
 /// Attaches with lcores. It waits up to `wait` for a running primary, and then does without.

@@ -1,6 +1,7 @@
 //! Ctrl-C and SIGTERM, for commands that have something to tidy.
 
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, OnceLock};
@@ -52,6 +53,11 @@ impl Interrupt {
     /// Whether it has come.
     pub fn is_raised(&self) -> bool {
         self.signal.get().is_some()
+    }
+
+    /// Breaks if it has come.
+    pub fn flow(&self) -> ControlFlow<()> {
+        if self.is_raised() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
     /// Fails with [`Exit::Signal`] if it has come.

@@ -13,8 +13,9 @@ use std::time::{Duration, Instant};
 use nix::unistd::geteuid;
 use shmtimer::internal::{AttachInternals, ClientInternals};
 use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
+use shmtimer_layout::Version1;
 use shmtimer_layout::format::{Geometry, MAX_TIMERS, PROCESSES, Segment, SlotId, SlotKind};
-use shmtimer_linux::{Access, Mapping, token_is_held};
+use shmtimer_linux::{Access, Mapping, OldMapping, token_is_held};
 use shmtimer_primary::internal::{Directory, SegmentFiles, Store, huge_mounts};
 use shmtimer_primary::{Error as PrimaryError, HugePages, PrimaryOptions};
 
@@ -155,6 +156,9 @@ fn choose_directory(eal: &Eal, run: &Run) -> Result<(u32, Directory)> {
 fn is_in_use(eal: &Eal, run: &Run, directory: &Directory) -> Result<bool> {
     let found = match Mapping::open(directory.location(), Access::ReadOnly) {
         Ok(found) => found,
+        Err(shmtimer_linux::Error::WrongFormat { migratable: true, .. }) => {
+            return old_segment_is_in_use(directory.location());
+        }
         // There is no telling whose it is.
         Err(shmtimer_linux::Error::WrongFormat { .. }) => return Ok(true),
         Err(_) => return Ok(false),
@@ -171,6 +175,15 @@ fn is_in_use(eal: &Eal, run: &Run, directory: &Directory) -> Result<bool> {
             (0..PROCESSES).any(|entry| token_is_held(file, entry))
         }
     })
+}
+
+/// The same for a segment of format version 1, which has no label.
+fn old_segment_is_in_use(location: &Location) -> Result<bool> {
+    let old = OldMapping::open(location, Access::ReadOnly).map_err(shmtimer::Error::from)?;
+    if old.segment().map(Version1::plain_kind) != Some(SlotKind::CallerClock) {
+        return Err(not_ours(location));
+    }
+    Ok(!old.live_processes()?.is_empty())
 }
 
 fn not_ours(location: &Location) -> Box<dyn Error> {

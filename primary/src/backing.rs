@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::huge::{HugeMount, huge_mounts};
 use crate::options::HugePages;
 
-const MORE_HUGE_PAGES: &str = "reserve more huge pages (`shmtimer doctor` shows how)";
+pub(crate) const MORE_HUGE_PAGES: &str = "reserve more huge pages (`shmtimer doctor` shows how)";
 const MORE_MEMORY: &str = "enlarge it (in Docker, with --shm-size) or pass --runtime-dir";
 
 /// Makes a file of at least `size` zeroes at the directory's draft path. On failure none is left.
@@ -83,7 +83,13 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
             .filter(|fs| fs.blocks() != 0)
             .map(|fs| fs.blocks_available() * fs.block_size() as u64),
     };
-    let no_room = |available| Error::NoRoom { path: dir.to_owned(), needed, available, cure };
+    let no_room = |available| Error::NoRoom {
+        path: dir.to_owned(),
+        needed,
+        available,
+        cure,
+        migrating: false,
+    };
     check_size_limit(needed)?;
     // The count of huge pages is an estimate, so for them only trying tells.
     if let Some(available) = available().filter(|&available| available < needed && huge.is_none()) {

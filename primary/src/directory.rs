@@ -182,6 +182,16 @@ impl Directory {
         self.folder.rename(name_of(&draft), name_of(&segment))
     }
 
+    /// Makes the draft the segment, in place of another. If that one is a link it becomes the
+    /// draft, so that its huge pages have a name until they are removed.
+    pub(crate) fn replace_segment(&self) -> io::Result<()> {
+        let (draft, segment) = (self.location.draft_path(), self.location.segment_path());
+        match self.folder.read_link(name_of(&segment))? {
+            Some(_) => self.folder.exchange(name_of(&draft), name_of(&segment)),
+            None => self.publish_draft(),
+        }
+    }
+
     /// Notes whom the segment is made for. The note goes when the segment does.
     pub fn set_label(&self, label: &Path) -> Result<()> {
         Ok(self.folder.link(LABEL, label).map_err(io_error("write to", self.location.dir()))?)

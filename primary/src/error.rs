@@ -1,7 +1,7 @@
 //! Why a primary could not start.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// A result whose error is this crate's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -25,7 +25,7 @@ pub enum Error {
     Conflict { path: PathBuf, found: String, flag: String },
     /// There is not enough shared memory, or there are too few huge pages.
     #[error(
-        "the segment needs {needed} bytes and {path:?} has {available}; lower --max-timers, or {cure}"
+        "{}", no_room(path, *needed, *available, cure, *migrating)
     )]
     #[non_exhaustive]
     NoRoom {
@@ -34,6 +34,8 @@ pub enum Error {
         available: u64,
         #[doc(hidden)]
         cure: &'static str,
+        #[doc(hidden)]
+        migrating: bool,
     },
     /// An option is out of range, or names something that is not there.
     #[error("{0}")]
@@ -41,6 +43,20 @@ pub enum Error {
     /// The segment could not be opened or attached to.
     #[error(transparent)]
     Segment(#[from] shmtimer::Error),
+}
+
+fn no_room(path: &Path, needed: u64, available: u64, cure: &str, migrating: bool) -> String {
+    if migrating {
+        format!(
+            "migrating the segment needs {needed} bytes beside the old one, which is kept, and \
+             {path:?} has {available}; {cure}, or discard its timers with `shmtimer remove --force`"
+        )
+    } else {
+        format!(
+            "the segment needs {needed} bytes and {path:?} has {available}; lower --max-timers, \
+             or {cure}"
+        )
+    }
 }
 
 #[doc(hidden)]

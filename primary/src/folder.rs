@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, Dir, Mode, OFlags, Stat};
+use rustix::fs::{self, AtFlags, Dir, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 use shmtimer_linux::{Descriptor, above_stdio};
 
@@ -86,6 +86,12 @@ impl Folder {
 
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
         Ok(fs::renameat(self.file()?, from.as_ref(), self.file()?, to.as_ref())?)
+    }
+
+    /// Swaps two names in one step.
+    pub fn exchange(&self, one: impl AsRef<Path>, other: impl AsRef<Path>) -> io::Result<()> {
+        let dir = self.file()?;
+        Ok(fs::renameat_with(dir, one.as_ref(), dir, other.as_ref(), RenameFlags::EXCHANGE)?)
     }
 
     /// Removes a file, unless it is gone already.

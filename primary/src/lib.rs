@@ -26,6 +26,7 @@ mod error;
 mod files;
 mod folder;
 mod huge;
+mod migration;
 mod options;
 mod primary;
 mod reaper;
@@ -42,6 +43,6 @@ pub mod internal {
     pub use crate::directory::Directory;
     pub use crate::files::SegmentFiles;
     pub use crate::huge::{HugeMount, huge_mounts};
-    pub use crate::primary::is_served;
+    pub use crate::primary::{is_served, start_with};
     pub use crate::store::{Store, close_if_unused};
 }

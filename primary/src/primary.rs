@@ -1,6 +1,7 @@
 //! Starting and stopping a primary.
 
 use std::fmt;
+use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -16,6 +17,7 @@ use shmtimer_linux::{Relayed, io_error};
 use crate::directory::{Directory, EXIT_GRACE};
 use crate::error::{Error, Result};
 use crate::files::SegmentFiles;
+use crate::migration::{self, OnWait};
 use crate::options::PrimaryOptions;
 use crate::reaper;
 use crate::service::{self, Share};
@@ -45,11 +47,23 @@ pub enum Stopped {
 
 impl PrimaryOptions {
     /// Creates or adopts the segment at `location`. On return, secondaries can attach.
+    ///
+    /// A segment of an older format is migrated. Before that, this call waits for as long as any
+    /// process of the older release is attached, and logs which they are.
     pub fn start(&self, location: &Location) -> Result<Primary> {
-        let outcome = Primary::start_with(self, location);
-        Relayed.flush();
-        outcome
+        start_with(self, location, &mut |_| ControlFlow::Continue(()))
     }
+}
+
+/// As [`PrimaryOptions::start`], for a caller that watches over the wait before a migration.
+pub fn start_with(
+    options: &PrimaryOptions,
+    location: &Location,
+    on_wait: OnWait,
+) -> Result<Primary> {
+    let outcome = Primary::open(options, location, on_wait);
+    Relayed.flush();
+    outcome
 }
 
 impl Primary {
@@ -58,12 +72,15 @@ impl Primary {
         PrimaryOptions::new().start(location)
     }
 
-    fn start_with(options: &PrimaryOptions, location: &Location) -> Result<Self> {
+    fn open(options: &PrimaryOptions, location: &Location, on_wait: OnWait) -> Result<Self> {
         options.attach.check()?;
         let directory = Arc::new(Directory::lock(location)?);
         let open = || Store::open(&directory, options, SlotKind::Polled);
         let store = match open() {
             Err(Error::Conflict { .. }) if remove_if_unused(&directory) => open(),
+            Err(Error::Segment(shmtimer::Error::WrongFormat { migratable: true, .. })) => {
+                migration::adopt(&directory, options, on_wait)
+            }
             store => store,
         }?;
         let files = Arc::new(SegmentFiles::of(&directory, &store.mapping)?);

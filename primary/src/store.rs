@@ -1,7 +1,8 @@
 //! Creating, adopting and removing a segment.
 
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
 
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
@@ -37,7 +38,7 @@ impl Store {
                 let store = Self { mapping, adopted: true };
                 // Its last primary may have died while closing it.
                 store.mapping.segment().tables.header.stage.store(Header::READY);
-                store.check_against(options, directory)?;
+                store.shape(directory)?.check_against(options, &location.segment_path())?;
                 return Ok(store);
             }
             Err(NoSegment { .. } | WrongPrefix { .. }) => {}
@@ -92,38 +93,59 @@ impl Store {
 
     /// The group that the segment admits.
     pub fn group(&self) -> Option<u32> {
-        let file = self.mapping.file().ok()?.metadata().ok()?;
-        (file.mode() & 0o060 != 0).then(|| file.gid())
+        admitted_group(&self.mapping.file().ok()?.metadata().ok()?)
     }
 
-    fn check_against(&self, options: &PrimaryOptions, directory: &Directory) -> Result<()> {
-        let path = directory.location().segment_path();
-        let conflict = |found, flag| Err(Error::Conflict { path: path.clone(), found, flag });
-        let capacity = self.mapping.segment().records.len();
+    fn shape(&self, directory: &Directory) -> Result<Shape> {
+        let (path, mapping) = (directory.location().segment_path(), &self.mapping);
+        let file = mapping.file().and_then(File::metadata).map_err(io_error("examine", &path))?;
+        let (capacity, is_huge) =
+            (mapping.segment().records.len(), mapping.huge_page_size().is_some());
+        Ok(Shape::new(&path, capacity, &file, is_huge))
+    }
+}
+
+/// What an adopting primary takes from the segment, and its options must not contradict.
+pub(crate) struct Shape {
+    pub capacity: usize,
+    pub group: Option<u32>,
+    pub huge_dir: Option<PathBuf>,
+}
+
+impl Shape {
+    pub fn new(path: &Path, capacity: usize, file: &Metadata, is_huge: bool) -> Self {
+        let huge_file = is_huge.then(|| fs::canonicalize(path).ok()).flatten();
+        let huge_dir = huge_file.and_then(|file| Some(file.parent()?.to_owned()));
+        Self { capacity, group: admitted_group(file), huge_dir }
+    }
+
+    pub fn check_against(&self, options: &PrimaryOptions, path: &Path) -> Result<()> {
+        let conflict = |found, flag| Err(Error::Conflict { path: path.to_owned(), found, flag });
+        let Self { capacity, group, ref huge_dir } = *self;
         if let Some(timers) = options.max_timers.filter(|&timers| timers as usize != capacity) {
             return conflict(
                 format!("room for {capacity} timers"),
                 format!("--max-timers {timers}"),
             );
         }
-        if let Some(gid) = options.group.filter(|&gid| self.group() != Some(gid)) {
-            let found = self.group().map_or("no group".into(), |gid| format!("group {gid}"));
+        if let Some(gid) = options.group.filter(|&gid| group != Some(gid)) {
+            let found = group.map_or("no group".into(), |gid| format!("group {gid}"));
             return conflict(found, format!("--group {gid}"));
         }
-        let huge_dir = self
-            .mapping
-            .huge_page_size()
-            .and_then(|_| Some(fs::canonicalize(&path).ok()?.parent()?.to_owned()));
         let pages =
             huge_dir.as_ref().map_or("ordinary pages".into(), |d| format!("huge pages in {d:?}"));
         match &options.huge_pages {
             HugePages::Never if huge_dir.is_some() => conflict(pages, "--no-huge".into()),
-            HugePages::In(dir) if huge_dir.is_none() || fs::canonicalize(dir).ok() != huge_dir => {
+            HugePages::In(dir) if huge_dir.is_none() || fs::canonicalize(dir).ok() != *huge_dir => {
                 conflict(pages, format!("--huge-dir {dir:?}"))
             }
             _ => Ok(()),
         }
     }
+}
+
+fn admitted_group(file: &Metadata) -> Option<u32> {
+    (file.mode() & 0o060 != 0).then(|| file.gid())
 }
 
 /// Turns newcomers away from the segment, unless a process other than `client` is attached or a

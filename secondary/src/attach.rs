@@ -69,7 +69,8 @@ impl AttachOptions {
         Self { cores: Some(cores), ..self }
     }
 
-    /// Waits up to this long for a primary to make the segment. By default it does not wait.
+    /// Waits up to this long for a primary to make or migrate the segment. By default it does not
+    /// wait.
     pub fn wait(self, wait: Duration) -> Self {
         Self { wait, ..self }
     }
@@ -99,7 +100,8 @@ impl AttachOptions {
                 Err(
                     Error::NoSegment { .. } | Error::WrongPrefix { .. } | Error::NotReady { .. },
                 ) if start.elapsed() < self.wait => {}
-                Err(Error::OtherBoot { .. }) if start.elapsed() < self.wait => {}
+                Err(Error::OtherBoot { .. } | Error::WrongFormat { migratable: true, .. })
+                    if start.elapsed() < self.wait => {}
                 outcome => return outcome,
             }
             std::thread::sleep(RETRY_INTERVAL);

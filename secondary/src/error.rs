@@ -51,11 +51,17 @@ pub enum Error {
     Untrusted { path: PathBuf, reason: String },
     /// The segment has another format than this build.
     #[error(
-        "the segment at {path:?} has {found}, and this build reads {expected}; use the same \
-         release of shmtimer as its primary"
+        "the segment at {path:?} has {found}, and this build reads {expected}; {}",
+        format_cure(*migratable)
     )]
     #[non_exhaustive]
-    WrongFormat { path: PathBuf, found: String, expected: String },
+    WrongFormat {
+        path: PathBuf,
+        found: String,
+        expected: String,
+        #[doc(hidden)]
+        migratable: bool,
+    },
     /// The segment was made before the last reboot, so its deadlines mean nothing.
     #[error("the segment at {path:?} is from before a reboot; start a primary, which replaces it")]
     #[non_exhaustive]
@@ -178,6 +184,15 @@ pub enum Error {
     Io { action: &'static str, path: PathBuf, cause: io::Error },
 }
 
+fn format_cure(migratable: bool) -> &'static str {
+    if migratable {
+        "stop the older release's processes and start this release's primary (`shmtimer primary`, \
+         with the same --file-prefix and any --runtime-dir), which migrates every timer"
+    } else {
+        "use the same release of shmtimer as its primary"
+    }
+}
+
 /// What to do about the limits that daemons meet.
 fn cure(action: &str, cause: &io::Error) -> &'static str {
     match (cause.raw_os_error(), action) {
@@ -210,8 +225,8 @@ impl From<shmtimer_linux::Error> for Error {
             Linux::NotReady { path } => Self::NotReady { path },
             Linux::PermissionDenied { path, obstacle } => Self::PermissionDenied { path, obstacle },
             Linux::Untrusted { path, reason } => Self::Untrusted { path, reason },
-            Linux::WrongFormat { path, found, expected } => {
-                Self::WrongFormat { path, found, expected }
+            Linux::WrongFormat { path, found, expected, migratable } => {
+                Self::WrongFormat { path, found, expected, migratable }
             }
             Linux::OtherBoot { path } => Self::OtherBoot { path },
             Linux::Unusable { path, reason } => Self::Unusable { path, reason },

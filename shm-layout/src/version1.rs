@@ -6,7 +6,7 @@
 
 use std::num::NonZeroU64;
 
-use crate::format::{CallbackId, LATENESS_BUCKETS, ListId, MAGIC};
+use crate::format::{CallbackId, LATENESS_BUCKETS, ListId, MAGIC, SlotId, SlotKind};
 use crate::sync::U64;
 use crate::{AdapterSettings, Policy, Schedule};
 
@@ -99,8 +99,18 @@ impl<'a> Version1<'a> {
         self.capacity
     }
 
-    pub(crate) fn boot_id(self) -> u128 {
+    pub fn boot_id(self) -> u128 {
         u128::from(self.u64(32)) << 64 | u128::from(self.u64(24))
+    }
+
+    /// The kind of slot 0.
+    pub fn plain_kind(self) -> SlotKind {
+        SlotId(self.u64(SLOTS.at(0)) as u32).kind()
+    }
+
+    /// Whether any timer outlives the processes.
+    pub fn has_timers(self) -> bool {
+        (0..self.capacity).any(|index| !matches!(self.timer(index), Timer::Free(_)))
     }
 
     pub(crate) fn salt(self) -> u32 {

@@ -15,7 +15,7 @@ pub enum Error {
     NotReady { path: PathBuf },
     PermissionDenied { path: PathBuf, obstacle: String },
     Untrusted { path: PathBuf, reason: String },
-    WrongFormat { path: PathBuf, found: String, expected: String },
+    WrongFormat { path: PathBuf, found: String, expected: String, migratable: bool },
     OtherBoot { path: PathBuf },
     Unusable { path: PathBuf, reason: String },
     Io { action: &'static str, path: PathBuf, cause: io::Error },

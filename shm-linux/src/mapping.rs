@@ -7,8 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use nix::sys::statfs::{HUGETLBFS_MAGIC, PROC_SUPER_MAGIC, fstatfs, statfs};
-use shmtimer_layout::Fault;
 use shmtimer_layout::format::{Chunks, FINGERPRINT, Geometry, Header, MAGIC, Segment, VERSION};
+use shmtimer_layout::{Fault, Version1};
 
 use crate::descriptor::{Descriptor, read_text};
 use crate::error::{Error, Result, io_error};
@@ -31,32 +31,7 @@ pub struct Mapping {
 impl Mapping {
     /// Opens the segment at `location`.
     pub fn open(location: &impl Paths, access: Access) -> Result<Self> {
-        let path = location.segment_path();
-        let refused = |cause: io::Error| match cause.kind() {
-            ErrorKind::NotFound => absent(location),
-            ErrorKind::PermissionDenied => {
-                Error::PermissionDenied { path: path.clone(), obstacle: obstacle(&path) }
-            }
-            _ => io_error("open", &path)(cause),
-        };
-        let dir = fs::symlink_metadata(location.dir()).map_err(refused)?;
-        // Nobody is told that a directory is suspect when the plain truth is that it is private.
-        fs::symlink_metadata(&path).map_err(refused)?;
-        trust_directory(location.dir(), &dir, access)?;
-        let mut options = File::options();
-        options.read(true).write(access == Access::ReadWrite).custom_flags(libc::O_NONBLOCK);
-        let file = Descriptor::open(|| options.open(&path)).map_err(refused)?;
-        let metadata = file.get().and_then(File::metadata).map_err(refused)?;
-        if !metadata.is_file() || metadata.uid() != dir.uid() || metadata.mode() & 0o002 != 0 {
-            let reason = format!(
-                "it is not a private file of the directory's owner ({})",
-                describe(&metadata)
-            );
-            return Err(Error::Untrusted { path, reason });
-        }
-        if metadata.len() == 0 {
-            return Err(Error::NotReady { path });
-        }
+        let (path, file) = (location.segment_path(), open_file(location, access)?);
         let expected = file.get().ok().and_then(peek_geometry);
         let mapping =
             Self::map(file, &path, access, expected, |memory| read_header(memory, &path))?;
@@ -90,10 +65,9 @@ impl Mapping {
         expected: Option<Geometry>,
         measure: impl FnOnce(&Memory) -> Result<Geometry>,
     ) -> Result<Self> {
-        let examine = |file: &File| io::Result::Ok((file.metadata()?, fstatfs(file)?));
-        let (metadata, filesystem) = file.get().and_then(examine).map_err(io_error("map", path))?;
-        let huge = filesystem.filesystem_type() == HUGETLBFS_MAGIC;
-        let huge_page_size = huge.then(|| filesystem.block_size() as u64);
+        let examine = |file: &File| io::Result::Ok((file.metadata()?, huge_page_size(file)?));
+        let (metadata, huge_page_size) =
+            file.get().and_then(examine).map_err(io_error("map", path))?;
         let page_size = huge_page_size.unwrap_or(1) as usize;
         // No more than the first extent: a grower may be about to give back what follows.
         let len = expected.map_or(size_of::<Header>(), Segment::size).next_multiple_of(page_size);
@@ -137,6 +111,40 @@ impl Mapping {
     }
 }
 
+/// Opens the segment's file, if it can be trusted and is not empty.
+pub(crate) fn open_file(location: &impl Paths, access: Access) -> Result<Descriptor> {
+    let path = location.segment_path();
+    let refused = |cause: io::Error| match cause.kind() {
+        ErrorKind::NotFound => absent(location),
+        ErrorKind::PermissionDenied => {
+            Error::PermissionDenied { path: path.clone(), obstacle: obstacle(&path) }
+        }
+        _ => io_error("open", &path)(cause),
+    };
+    let dir = fs::symlink_metadata(location.dir()).map_err(refused)?;
+    // Nobody is told that a directory is suspect when the plain truth is that it is private.
+    fs::symlink_metadata(&path).map_err(refused)?;
+    trust_directory(location.dir(), &dir, access)?;
+    let mut options = File::options();
+    options.read(true).write(access == Access::ReadWrite).custom_flags(libc::O_NONBLOCK);
+    let file = Descriptor::open(|| options.open(&path)).map_err(refused)?;
+    let metadata = file.get().and_then(File::metadata).map_err(refused)?;
+    if !metadata.is_file() || metadata.uid() != dir.uid() || metadata.mode() & 0o002 != 0 {
+        let reason =
+            format!("it is not a private file of the directory's owner ({})", describe(&metadata));
+        return Err(Error::Untrusted { path, reason });
+    }
+    if metadata.len() == 0 {
+        return Err(Error::NotReady { path });
+    }
+    Ok(file)
+}
+
+pub(crate) fn huge_page_size(file: &File) -> io::Result<Option<u64>> {
+    let filesystem = fstatfs(file)?;
+    Ok((filesystem.filesystem_type() == HUGETLBFS_MAGIC).then(|| filesystem.block_size() as u64))
+}
+
 /// The first extent, as far as a header that is not checked yet tells.
 fn peek_geometry(file: &File) -> Option<Geometry> {
     let mut capacity = [0; size_of::<u32>()];
@@ -160,17 +168,32 @@ fn read_header(memory: &Memory, path: &Path) -> Result<Geometry> {
     if format != (VERSION, FINGERPRINT) {
         let name = |(version, layout)| format!("format version {version} (layout {layout:016x})");
         let (found, expected) = (name(format), name((VERSION, FINGERPRINT)));
-        return Err(Error::WrongFormat { path, found, expected });
+        let migratable = format.0 == 1 && view_version_1(memory, &path).map(|_| true)?;
+        return Err(Error::WrongFormat { path, found, expected, migratable });
     }
     let boot = u128::from(header.boot_id[1].get()) << 64 | u128::from(header.boot_id[0].get());
-    let this_boot = boot_id()?;
-    if boot != this_boot && boot != 0 && this_boot != 0 {
-        return Err(Error::OtherBoot { path });
-    }
+    check_boot(boot, &path)?;
     let geometry = Geometry::new(header.capacity.get()).filter(|_| stage <= Header::CLOSING);
     let geometry = geometry.ok_or_else(|| unusable("its header is garbled".into()))?;
     let needed = Segment::size(geometry);
     if size_of_val(words) < needed { Err(short(needed)) } else { Ok(geometry) }
+}
+
+/// Views a segment of format version 1, if it is whole and from this boot.
+pub(crate) fn view_version_1<'a>(memory: &'a Memory, path: &Path) -> Result<Version1<'a>> {
+    let old = Version1::view(memory.words()).ok_or_else(|| Error::Unusable {
+        path: path.to_owned(),
+        reason: "it is of format version 1, but garbled or cut short".into(),
+    })?;
+    check_boot(old.boot_id(), path).map(|()| old)
+}
+
+fn check_boot(boot: u128, path: &Path) -> Result<()> {
+    let this_boot = boot_id()?;
+    if boot != this_boot && boot != 0 && this_boot != 0 {
+        return Err(Error::OtherBoot { path: path.to_owned() });
+    }
+    Ok(())
 }
 
 /// Why there is no segment at `location`.

@@ -13,6 +13,7 @@ mod descriptors;
 mod embedding;
 mod forks;
 mod memory;
+mod migration;
 mod namespaces;
 mod pauses;
 mod races;
@@ -20,4 +21,6 @@ mod starting;
 mod storm;
 mod support;
 mod system_calls;
+#[path = "../version-1/mod.rs"]
+mod version1;
 mod wake_ups;

@@ -11,19 +11,19 @@ use shmtimer_primary::{Error, HugePages, PrimaryOptions, Stopped};
 
 use crate::support::*;
 
-const MIB: u64 = 1 << 20;
+pub const MIB: u64 = 1 << 20;
 
-fn with_private_mounts(role: Role) {
+pub fn with_private_mounts(role: Role) {
     Scene::new().spawn_unshared(&["--mount", "--propagation=private"], role).finish();
 }
 
-fn mount_at(dir: &Path, kind: &str, options: &str) {
+pub fn mount_at(dir: &Path, kind: &str, options: &str) {
     fs::create_dir_all(dir).unwrap();
     mount(Some(kind), dir, Some(kind), MsFlags::empty(), Some(options)).unwrap();
 }
 
 /// Mounts a hugetlbfs of this size, and covers every other so that it is the only one.
-fn only_huge_mount(size: u64) -> PathBuf {
+pub fn only_huge_mount(size: u64) -> PathBuf {
     for other in shmtimer_primary::internal::huge_mounts() {
         mount_at(&other.path, "tmpfs", "size=4k");
     }
@@ -32,7 +32,7 @@ fn only_huge_mount(size: u64) -> PathBuf {
     dir
 }
 
-fn is_empty(dir: &Path) -> bool {
+pub fn is_empty(dir: &Path) -> bool {
     let filesystem = statfs(dir).unwrap();
     fs::read_dir(dir).unwrap().count() == 0 && filesystem.blocks_free() == filesystem.blocks()
 }

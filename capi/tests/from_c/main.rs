@@ -3,6 +3,8 @@
 mod example;
 mod install;
 mod support;
+#[path = "../../../tests/version-1/mod.rs"]
+mod version1;
 
 use std::fs;
 use std::process::Command;
@@ -27,6 +29,13 @@ fn timers_are_armed_stopped_and_polled() {
 #[test]
 fn expiries_reach_subscribers_even_after_a_death() {
     passes(&[], "queues");
+}
+
+#[test]
+fn a_segment_of_version_1_is_refused_until_a_primary_has_migrated_it() {
+    let sandbox = Sandbox::new();
+    version1::plant(&sandbox.runtime.path().join("shmtimer-c"), &version1::image());
+    run(&mut sandbox.command(&[], sandbox.compile("tests/from_c/upgrading.c")));
 }
 
 #[test]

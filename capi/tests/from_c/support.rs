@@ -48,7 +48,7 @@ pub fn library_dir() -> &'static Path {
 /// A directory for one test's programs, and another for its segments.
 pub struct Sandbox {
     pub files: TempDir,
-    runtime: TempDir,
+    pub runtime: TempDir,
 }
 
 impl Sandbox {

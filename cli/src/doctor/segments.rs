@@ -99,6 +99,9 @@ fn examine(location: &Location, chosen: bool) -> Finding {
         Err(error @ Error::OtherBoot { .. }) => {
             return Finding::advice(error.to_string()).cure(command("primary", location));
         }
+        Err(error @ Error::WrongFormat { migratable: true, .. }) => {
+            return trouble(error.to_string()).cure(command("primary", location));
+        }
         Err(error @ Error::Unusable { .. }) => {
             let cure = command("remove --force", location) + "  # once no process uses it";
             return trouble(error.to_string()).cure(cure);

@@ -8,3 +8,5 @@ mod deaths;
 mod hosts;
 mod lifecycle;
 mod support;
+#[path = "../../../tests/version-1/mod.rs"]
+mod version1;

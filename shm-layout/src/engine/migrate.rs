@@ -13,8 +13,7 @@ use crate::{Host, Result};
 /// Lays out `segment`, which is zeroes of at least the old capacity, as a copy of `old`, all but its
 /// ready mark. Returns how many records were too damaged to carry over.
 pub fn migrate(old: Version1, mut segment: Segment) -> Result<usize> {
-    let plain = old.slots().next().map_or(SlotKind::Polled, |slot| SlotId(slot.id).kind());
-    segment.lay_out(old.boot_id(), old.salt(), plain);
+    segment.lay_out(old.boot_id(), old.salt(), old.plain_kind());
     let engine = Engine { segment, host: Alone, me: Holder::NOBODY };
     engine.copy_tables(old);
 

@@ -1,0 +1,359 @@
+//! A primary meets a segment of format version 1.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, symlink};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+use nix::unistd::Pid;
+use shmtimer::event::Adapter;
+use shmtimer::{
+    AttachOptions, Client, Deadline, Error, Lcores, Location, Poll, SlotId, SlotKind, TimerId,
+};
+use shmtimer_layout::crash;
+use shmtimer_layout::format::Header;
+use shmtimer_primary::{HugePages, Primary, PrimaryOptions};
+
+use crate::memory::{MIB, is_empty, mount_at, only_huge_mount, with_private_mounts};
+use crate::support::*;
+use crate::version1::{self, id, image};
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// Makes `image` the segment at `location`, in the huge pages of `huge` if that is given.
+fn plant(location: &Location, image: &[u8], huge: Option<&Path>) -> PathBuf {
+    let Some(huge) = huge else { return version1::plant(location.dir(), image) };
+    let (link, target) =
+        (version1::plant(location.dir(), &[]), huge.join("shmtimer-test-0123456789abcdef"));
+    fs::remove_file(&link).unwrap();
+    symlink(&target, &link).unwrap();
+    let file = File::create_new(&target).unwrap();
+    file.set_permissions(Permissions::from_mode(0o600)).unwrap();
+    file.set_len((image.len() as u64).next_multiple_of(2 * MIB)).unwrap();
+    // SAFETY: no other process knows of the file yet.
+    unsafe { memmap2::MmapMut::map_mut(&file) }.unwrap()[..image.len()].copy_from_slice(image);
+    link
+}
+
+fn is_intact(segment: &Path, image: &[u8]) -> bool {
+    fs::read(segment).unwrap().starts_with(image)
+}
+
+/// The version and the stage in a file's header.
+fn header(file: &File) -> Option<[u32; 2]> {
+    let mut bytes = [[0; 4]; 2];
+    file.read_exact_at(bytes.as_flattened_mut(), 8).ok().map(|()| bytes.map(u32::from_ne_bytes))
+}
+
+fn names(dir: &Path) -> Vec<PathBuf> {
+    let mut names: Vec<_> = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()).collect();
+    names.sort();
+    names
+}
+
+fn timer(name: &str) -> TimerId {
+    TimerId::from_bits(id(name))
+}
+
+fn slot(name: &str) -> SlotId {
+    SlotId::from_bits(id(name) as u32)
+}
+
+/// Asserts that everything is as `holder.c` left it, and uses it up.
+fn assert_carried_over(client: &Client) {
+    assert_sound(client);
+    assert_eq!(client.capacity(), 100);
+    assert_eq!(client.served_slot().unwrap(), slot("served"));
+    assert_eq!(client.find_slot("ticks").unwrap(), Some(slot("ticks")));
+    assert_eq!(client.find_slot("freed").unwrap(), None);
+    let successor = client.alloc_slot(None, SlotKind::Polled).unwrap();
+    assert_eq!(successor.index(), slot("freed").index());
+    assert!(matches!(client.free_slot(slot("freed")), Err(Error::StaleSlot)));
+
+    // Their records are in use again, and their ids must not be.
+    let _fresh = [(); 2].map(|()| client.timer().unwrap());
+    for gone in ["reused", "stale", "owned"] {
+        assert!(matches!(client.deadline(timer(gone)), Err(Error::StaleTimer)), "{gone}");
+    }
+    assert_eq!(client.deadline(timer("idle")).unwrap(), None);
+    let far = Deadline::from_nanos((36_500 * DAY).as_nanos() as u64);
+    assert_eq!(client.deadline(timer("pending")).unwrap(), Some(far));
+    let adapter = Adapter::lookup(client, "connections").unwrap().unwrap();
+    assert_eq!(adapter.config(), shmtimer::event::AdapterConfig::new(DAY, 36_500 * DAY, 8));
+    assert_eq!(adapter.stats().unwrap().waiting, 1);
+
+    let jobs = client.find_callback("jobs").unwrap().unwrap();
+    assert_eq!(u64::from(jobs.to_bits()), id("jobs"));
+    let subscription = client.subscribe(jobs).unwrap();
+    let mut got = [(); 4].map(|()| receive(&subscription)).to_vec();
+    // The unfinished delivery has no place among those that were queued.
+    got.sort_by_key(|expiry| !expiry.is_redelivered());
+    let got: Vec<_> =
+        got.iter().map(|e| (e.timer(), e.arg(), e.is_redelivered(), e.is_periodic())).collect();
+    let queued = [
+        (timer("first"), 1, true, false),
+        (timer("second"), 2, false, false),
+        (timer("third"), 3, false, true),
+        (timer("fourth"), 4, false, false),
+    ];
+    assert_eq!(got, queued);
+    assert!(subscription.try_recv().unwrap().is_none());
+    assert!(matches!(client.deadline(timer("second")), Err(Error::StaleTimer)));
+    assert!(client.pending(timer("third")).unwrap());
+
+    let mut fired = Vec::new();
+    for now in [99, 300, 350] {
+        let poll = Poll::new(Lcores::ALL).at(Deadline::from_nanos(now));
+        client.alt_manage(slot("ticks"), poll, |e| fired.push((now, e.timer(), e.arg()))).unwrap();
+    }
+    let due = [(300, "periodic", 7), (300, "early", 8), (300, "late", 6), (350, "periodic", 7)];
+    assert_eq!(fired, due.map(|(now, name, arg)| (now, timer(name), arg)));
+}
+
+#[test]
+fn ids_order_and_marks_survive_a_migration() {
+    let scene = Scene::new();
+    let old = File::open(plant(&scene.location, &image(), None)).unwrap();
+    let refusal = Client::attach(&scene.location);
+    assert!(matches!(refusal, Err(Error::WrongFormat { .. })));
+    assert_refused(refusal, &["format version 1", "start this release's primary"]);
+
+    let location = scene.location.clone();
+    let patient = std::thread::spawn(move || AttachOptions::new().wait(PATIENCE).attach(&location));
+    let primary = Primary::start(&scene.location).unwrap();
+    assert!(primary.is_adopted() && primary.huge_page_size().is_none());
+    assert_eq!(header(&old), Some([1, Header::CLOSING]), "one who has it open is turned away");
+    let client = patient.join().unwrap().unwrap();
+    assert_carried_over(&client);
+    assert_served(&client);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_group_and_mode_survive_a_migration() {
+    let scene = Scene::new();
+    let segment = plant(&scene.location, &image(), None);
+    chown(&segment, None, Some(4321)).unwrap();
+    fs::set_permissions(&segment, Permissions::from_mode(0o640)).unwrap();
+    let _primary = PrimaryOptions::new().group(4321).start(&scene.location).unwrap();
+    let new = segment.metadata().unwrap();
+    assert_eq!((new.gid(), new.mode() & 0o7777), (4321, 0o640));
+}
+
+#[test]
+fn conflicting_options_change_nothing_unless_the_old_segment_is_unused() {
+    let (scene, mut image) = (Scene::new(), image());
+    let segment = plant(&scene.location, &image, None);
+    let start = |options: PrimaryOptions| options.start(&scene.location);
+    let larger = || options().max_timers(200);
+    assert_refused(start(larger()), &["room for 100 timers", "--max-timers 200"]);
+    assert_refused(start(PrimaryOptions::new().group(4321)), &["no group", "--group 4321"]);
+    let huge = PrimaryOptions::new().huge_pages(HugePages::In("/dev/shm".into()));
+    assert_refused(start(huge), &["ordinary pages", "--huge-dir"]);
+    assert!(is_intact(&segment, &image));
+    assert_eq!(names(scene.location.dir()), [segment.as_path()]);
+
+    image[version1::RECORDS..][..100 * 32].fill(0);
+    fs::write(&segment, &image).unwrap();
+    let process = version1::join(&segment, 255).unwrap();
+    assert_refused(start(larger()), &["--max-timers 200"]);
+    assert!(is_intact(&segment, &image));
+    drop(process);
+    // A child that another test is starting may have the lock for a moment yet.
+    eventually("the lock is free", || start(larger()).is_ok_and(|new| new.capacity() == 200));
+}
+
+#[test]
+fn an_old_segment_from_before_a_reboot_is_discarded() {
+    let (scene, mut image) = (Scene::new(), image());
+    image[version1::BOOT_ID] ^= 1;
+    plant(&scene.location, &image, None);
+    assert_refused(Client::attach(&scene.location), &["before a reboot"]);
+    assert!(!scene.primary().is_adopted());
+}
+
+#[test]
+fn an_old_segment_that_is_cut_short_is_refused_and_kept() {
+    let (scene, image) = (Scene::new(), &image()[..version1::RECORDS + 64]);
+    let segment = plant(&scene.location, image, None);
+    assert_refused(Primary::start(&scene.location), &["not a usable segment", "remove --force"]);
+    assert!(is_intact(&segment, image));
+}
+
+#[test]
+fn a_migration_waits_for_old_processes_and_then_lets_none_join() {
+    let (scene, image) = (Scene::new(), image());
+    let segment = plant(&scene.location, &image, None);
+    let old_process: Role = || {
+        let _lock = version1::join(&location().dir().join("segment"), hear()).unwrap();
+        linger();
+    };
+    let join = |entry| {
+        let mut child = scene.spawn(old_process);
+        child.tell(entry);
+        child.ready()
+    };
+    let mut first = join(0);
+    let mut primary = scene.spawn(|| {
+        crash::trap_after(0, pause);
+        say("ready");
+        let _primary = Primary::start(&location()).unwrap();
+        linger();
+    });
+    primary = primary.ready();
+    assert!(!within(200 * MS, || primary.is_paused()));
+    let mut last = join(255);
+    first.kill();
+    assert!(!within(200 * MS, || primary.is_paused()));
+    assert_eq!(names(scene.location.dir()), [segment.as_path()]);
+
+    last.kill();
+    assert!(primary.meets_trap());
+    assert!((0..256).all(|entry| version1::join(&segment, entry).is_none()));
+    assert!(is_intact(&segment, &image));
+    primary.resume();
+    let _primary = primary.ready();
+    assert_carried_over(&scene.attach());
+}
+
+/// Runs `victim` on a fresh old segment, and checks what the next primary makes of its remains.
+/// Returns whether the new segment was in place by then.
+fn trial(scene: &Scene, huge: Option<&Path>, victim: impl FnOnce()) -> bool {
+    let (image, dir) = (image(), scene.location.dir());
+    let segment = plant(&scene.location, &image, huge);
+    victim();
+    let replaced = header(&File::open(&segment).unwrap()).unwrap()[0] != 1;
+    assert!(replaced || is_intact(&segment, &image));
+
+    let primary = Primary::start(&scene.location).unwrap();
+    assert_eq!(primary.huge_page_size().is_some(), huge.is_some());
+    assert_carried_over(&scene.attach());
+    drop(primary);
+    assert_eq!(names(dir), [segment.as_path()]);
+    if let Some(huge) = huge {
+        let pages = segment.read_link().unwrap();
+        assert_eq!(names(huge), [pages.as_path()]);
+        fs::remove_file(pages).unwrap();
+        assert!(is_empty(huge));
+    }
+    fs::remove_dir_all(dir).unwrap();
+    replaced
+}
+
+/// There are thousands of writes, so this takes both ends and a few between.
+fn kill_at_writes(huge: Option<&Path>) {
+    let scene = Scene::new();
+    let kill_after = |writes: u64| {
+        trial(&scene, huge, || {
+            let mut child = scene.spawn(|| {
+                crash::trap_after(hear(), die);
+                let _primary = Primary::start(&location()).unwrap();
+                die();
+            });
+            child.tell(writes);
+            assert!(child.meets_trap());
+        })
+    };
+    // Bisection closes in on the last write before the rename, and the first after it.
+    let (mut before, mut after) = (1, 1 << 20);
+    assert!(!kill_after(0) && !kill_after(before) && kill_after(after));
+    while after - before > 1 {
+        let middle = before.midpoint(after);
+        *if kill_after(middle) { &mut after } else { &mut before } = middle;
+    }
+    assert!(!kill_after(before - 1) && kill_after(after + 1));
+}
+
+/// Stops a primary around each system call, and kills it once the files have changed once, twice
+/// and so on, until it gets as far as to listen for messages.
+fn kill_at_file_changes(huge: Option<&Path>) {
+    let scene = Scene::new();
+    let files = || {
+        let paths = [scene.location.dir()].into_iter().chain(huge).flat_map(names);
+        let describe = |path: PathBuf| {
+            // It grows piece by piece, which counts as one step.
+            let file = path.metadata().ok().map(|file| (file.ino(), file.len() > 0));
+            (File::open(&path).ok().as_ref().and_then(header), file, path)
+        };
+        paths.map(describe).collect::<Vec<_>>()
+    };
+    let (mut outcomes, mut listening) = (Vec::new(), false);
+    while !listening {
+        let changes = outcomes.len() + 1;
+        outcomes.push(trial(&scene, huge, || {
+            let mut child = scene.spawn(|| {
+                trace(libc::PTRACE_TRACEME as _, 0);
+                pause();
+                let _primary = Primary::start(&location()).unwrap();
+            });
+            let pid = Pid::from_raw(child.pid() as i32);
+            // It leaves a child that has ended for `Child` to collect.
+            let flags = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT;
+            let stops = || matches!(waitid(Id::Pid(pid), flags), Ok(WaitStatus::PtraceEvent(..)));
+            assert!(stops());
+            for _ in 0..changes {
+                let before = files();
+                while files() == before {
+                    trace(libc::PTRACE_SYSCALL as _, pid.as_raw());
+                    assert!(stops(), "the primary has ended");
+                }
+            }
+            listening = scene.location.dir().join("messages").exists();
+            child.kill();
+        }));
+    }
+    // The draft is made, reserved and filled. In huge pages its link comes first, and after the
+    // rename the old segment is closed, and loses its pages and its link.
+    let replaced = outcomes.iter().filter(|&&replaced| replaced).count();
+    let least = if huge.is_some() { (4, 5) } else { (3, 2) };
+    assert!(outcomes.is_sorted(), "{outcomes:?}");
+    assert!(outcomes.len() - replaced >= least.0 && replaced >= least.1, "{outcomes:?}");
+}
+
+fn trace(request: u16, pid: i32) {
+    // SAFETY: neither request that is made here reads or writes memory.
+    assert_eq!(unsafe { libc::ptrace(request.into(), pid, 0_usize, 0_usize) }, 0);
+}
+
+#[test]
+fn a_kill_at_a_write_of_a_migration_loses_nothing() {
+    kill_at_writes(None);
+}
+
+#[test]
+fn a_kill_at_each_change_to_the_files_loses_nothing() {
+    kill_at_file_changes(None);
+}
+
+#[test]
+#[ignore = "needs root, unshare(1) and 32 MiB of free 2 MiB huge pages"]
+fn a_kill_in_a_migration_of_huge_pages_loses_and_leaks_nothing() {
+    with_private_mounts(|| {
+        let huge = only_huge_mount(32 * MIB);
+        kill_at_writes(Some(&huge));
+        kill_at_file_changes(Some(&huge));
+    });
+}
+
+#[test]
+#[ignore = "needs root, unshare(1) and 24 MiB of free 2 MiB huge pages"]
+fn too_little_room_for_both_segments_keeps_the_old_one() {
+    with_private_mounts(|| {
+        let (location, image) = (location(), image());
+        mount_at(location.runtime_dir(), "tmpfs", "size=24M");
+        let huge = only_huge_mount(24 * MIB);
+        // Ordinary pages would have room for the first, and must not be taken in its place.
+        for pages in [Some(huge.as_path()), None] {
+            let segment = plant(&location, &image, pages);
+            let error = Primary::start(&location).unwrap_err();
+            assert!(matches!(error, shmtimer_primary::Error::NoRoom { .. }), "{error}");
+            assert!(!error.to_string().contains("--max-timers"), "{error}");
+            let place = pages.unwrap_or(location.runtime_dir()).to_str().unwrap();
+            assert_refused(Err::<(), _>(error), &["migrating", "old one, which is kept", place]);
+            assert!(is_intact(&segment, &image));
+            assert_eq!((names(location.dir()).len(), names(&huge).len()), (1, 1));
+            fs::remove_dir_all(location.dir()).unwrap();
+        }
+    });
+}
