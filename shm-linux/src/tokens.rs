@@ -61,6 +61,11 @@ impl Description {
                 keep_open = Some(KeepOpen::new(&file)?);
                 Ok(file)
             })?;
+            if !mapping.is_of(&descriptor.get()?.metadata()?) {
+                // Another thread has reused the number already, and now owns it.
+                std::mem::forget(descriptor);
+                return Err(io::Error::from_raw_os_error(libc::EBADF));
+            }
             Ok(Arc::new(Self { descriptor, _keep_open: keep_open.expect("it was opened") }))
         };
         open(path).or_else(|error: io::Error| {

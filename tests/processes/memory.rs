@@ -109,3 +109,27 @@ fn the_default_segment_fits_in_64_mib_and_works_when_the_rest_is_full() {
         assert_sound(&client);
     });
 }
+
+#[test]
+#[ignore = "needs root, unshare(1) and 16 MiB of free 2 MiB huge pages"]
+fn in_huge_pages_too_a_wake_up_crosses_namespaces_and_closed_descriptors_kill_nobody() {
+    with_private_mounts(|| {
+        let dir = only_huge_mount(16 * MIB);
+        let start = || options().huge_pages(HugePages::In(dir.clone())).start(&location()).unwrap();
+        let (primary, client) = (start(), attach());
+        let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
+        habits::assert_wakes(&subscription);
+        drop(primary);
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+        let primary = start();
+        habits::assert_wakes(&subscription);
+        drop(primary);
+
+        habits::close_all();
+        assert_eq!(attach().reclaim().unwrap(), 0);
+        assert_eq!(Census::of(&client).subscriptions, 1);
+        drop((subscription, client));
+        assert_eq!(start().stop(), Stopped::Removed);
+        assert!(is_empty(&dir));
+    });
+}
