@@ -164,8 +164,8 @@ typedef struct shmtimer_lcores_t {
     uint64_t bits[2];
 } shmtimer_lcores_t;
 
-// How to run a primary. When it adopts a segment, the capacity, pages and group must match that
-// segment if they are set.
+// How to run a primary. When it adopts a segment, the pages and group must match that segment
+// if they are set, and a larger `max_timers` grows it.
 typedef struct shmtimer_primary_options_t {
     // The sizeof this struct.
     size_t size;
@@ -185,6 +185,8 @@ typedef struct shmtimer_primary_options_t {
     uint32_t max_timers;
     // A group id, for SHMTIMER_PRIMARY_GROUP.
     uint32_t group;
+    // The primary grows the segment before its timers run out, up to this many. Default: never.
+    uint64_t grow_to;
 } shmtimer_primary_options_t;
 
 // Facts about a running primary.
@@ -390,6 +392,11 @@ int shmtimer_primary_attach(struct shmtimer_primary_t *primary, struct shmtimer_
 
 // Describes the primary and its segment.
 int shmtimer_primary_info(struct shmtimer_primary_t *primary, struct shmtimer_primary_info_t *info);
+
+// Grows the client's segment to hold `max_timers` timers, while every process goes on using it.
+// It needs no primary. A segment that is as large already is left as it is. Gives -ENOMEM, having
+// changed nothing, if there is too little shared memory or there are too few huge pages.
+int shmtimer_resize(struct shmtimer_client_t *client, uint32_t max_timers);
 
 // Stops the primary and closes the handle. Returns 1 if the segment was removed, as no client
 // was attached and no timer existed, or 0 if it stays for the next primary.

@@ -98,7 +98,7 @@ impl From<shmtimer_primary::Error> for Failure {
             Error::Segment(error) => return error.into(),
             Error::AlreadyRunning { .. } => EEXIST,
             Error::Conflict { .. } | Error::Invalid(_) => EINVAL,
-            Error::NoRoom { .. } => libc::ENOMEM,
+            Error::NoRoom { .. } | Error::NoRoomToGrow { .. } => libc::ENOMEM,
             _ => EIO,
         };
         Self::new(errno, error)

@@ -1,4 +1,4 @@
-//! Embedding a primary.
+//! Embedding a primary, and growing a segment.
 
 use std::ffi::{c_char, c_int};
 use std::mem::MaybeUninit;
@@ -28,8 +28,8 @@ pub const SHMTIMER_PRIMARY_NO_HUGE: u64 = 2;
 /// Primary flag: admit the members of `group`. Without it, only the owner has access.
 pub const SHMTIMER_PRIMARY_GROUP: u64 = 4;
 
-/// How to run a primary. When it adopts a segment, the capacity, pages and group must match that
-/// segment if they are set.
+/// How to run a primary. When it adopts a segment, the pages and group must match that segment
+/// if they are set, and a larger `max_timers` grows it.
 #[repr(C)]
 pub struct shmtimer_primary_options_t {
     /// The sizeof this struct.
@@ -50,6 +50,8 @@ pub struct shmtimer_primary_options_t {
     pub max_timers: u32,
     /// A group id, for SHMTIMER_PRIMARY_GROUP.
     pub group: u32,
+    /// The primary grows the segment before its timers run out, up to this many. Default: never.
+    pub grow_to: u64,
 }
 
 // SAFETY: integers and pointers with no gaps, the size first.
@@ -109,6 +111,9 @@ impl shmtimer_primary_options_t {
         }
         if self.max_timers != 0 {
             options = options.max_timers(self.max_timers);
+        }
+        if self.grow_to != 0 {
+            options = options.grow_to(self.grow_to.try_into().unwrap_or(u32::MAX));
         }
         if let Some(cores) = cores {
             options = options.service_lcores(cores);
@@ -178,6 +183,14 @@ pub unsafe extern "C" fn shmtimer_primary_info(
             unsafe { facts.write(info) }.map(|()| 0)
         })
     })
+}
+
+/// Grows the client's segment to hold `max_timers` timers, while every process goes on using it.
+/// It needs no primary. A segment that is as large already is left as it is. Gives -ENOMEM, having
+/// changed nothing, if there is too little shared memory or there are too few huge pages.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_resize(client: *mut shmtimer_client_t, max_timers: u32) -> c_int {
+    call(|| Ok(shmtimer_primary::resize(&*CLIENTS.get(client)?, max_timers).map(|()| 0)?))
 }
 
 /// Stops the primary and closes the handle. Returns 1 if the segment was removed, as no client

@@ -64,7 +64,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     }
     ensure!(
         timers <= client.capacity(),
-        "the segment holds {} timers; lower --timers, or make one with a larger --max-timers",
+        "the segment holds {} timers; lower --timers, or use `shmtimer resize --max-timers N`",
         client.capacity()
     );
     let slot = client.served_slot()?;

@@ -28,6 +28,7 @@ mod man;
 mod metrics;
 mod primary;
 mod remove;
+mod resize;
 mod status;
 mod top;
 mod watch;
@@ -64,6 +65,7 @@ enum Command {
     Metrics(metrics::Args),
     Doctor(doctor::Args),
     Check(check::Args),
+    Resize(resize::Args),
     FreeSlot(free_slot::Args),
     Remove(remove::Args),
     Completions(completions::Args),
@@ -86,6 +88,7 @@ fn run(Cli { command, shared }: Cli) -> Result<()> {
         Command::Metrics(args) => metrics::run(args, &location()?),
         Command::Doctor(args) => doctor::run(args, &location()?),
         Command::Check(args) => check::run(args, &location()?),
+        Command::Resize(args) => resize::run(args, &location()?),
         Command::FreeSlot(args) => free_slot::run(args, &location()?),
         Command::Remove(args) => remove::run(args, &location()?),
         Command::Completions(args) => completions::run(args, Cli::command()),

@@ -29,10 +29,14 @@ pub struct Args {
     /// The service lcores, a thread each [default: those of -l, or else the highest free, unpinned]
     #[arg(short = 'S', long, value_name = "LIST")]
     service_lcores: Option<CoreMap>,
-    /// How many timers a new segment holds [default: 262144]
+    /// How many timers the segment holds; one that is adopted grows to it [default: 262144]
     #[arg(long, value_name = "N")]
     #[arg(value_parser = flags::number(1..=PrimaryOptions::MAX_TIMERS_LIMIT))]
     max_timers: Option<u32>,
+    /// Grow the segment before its timers run out, up to this many [default: never]
+    #[arg(long, value_name = "N")]
+    #[arg(value_parser = flags::number(1..=PrimaryOptions::MAX_TIMERS_LIMIT))]
+    grow_to: Option<u32>,
     /// Insist on huge pages, from this hugetlbfs mount [default: use them if enough are free]
     #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     huge_dir: Option<PathBuf>,
@@ -111,6 +115,9 @@ impl Args {
         }
         if let Some(timers) = self.max_timers {
             options = options.max_timers(timers);
+        }
+        if let Some(limit) = self.grow_to {
+            options = options.grow_to(limit);
         }
         if let Some(margin) = self.wake_margin {
             options = options.wake_margin(margin);

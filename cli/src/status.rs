@@ -8,9 +8,11 @@ use shmtimer_linux::{Access, Mapping, clock};
 use crate::escape::printable;
 use crate::human::{self, or_dash};
 use crate::output::outln;
-use crate::snapshot::{self, Figures, Histogram, PendingTimer, Snapshot, Stage, Trouble};
+use crate::snapshot::{self, Figures, Histogram, Holding, PendingTimer, Snapshot, Stage, Trouble};
 
 const MAX_LISTED: i64 = 100_000;
+/// The JSON has them all.
+const HOLDINGS_SHOWN: usize = 10;
 
 /// Show the processes, slots and callbacks, and whatever is making timers late
 ///
@@ -52,8 +54,13 @@ impl Report {
     /// Warnings come last, where they do not scroll away.
     fn text(&self, location: &Location) -> String {
         let snapshot = &self.snapshot;
-        let mut sections =
-            vec![summary(snapshot), processes(snapshot), slots(snapshot), callbacks(snapshot)];
+        let mut sections = vec![
+            summary(snapshot),
+            processes(snapshot),
+            slots(snapshot),
+            callbacks(snapshot),
+            holdings(snapshot),
+        ];
         sections
             .extend(self.soonest.as_ref().map(|soonest| timers(snapshot, soonest, self.listed_ns)));
         if snapshot.warnings.iter().all(|warning| warning.kind != Trouble::SlotsFull) {
@@ -110,6 +117,25 @@ fn callbacks(snapshot: &Snapshot) -> String {
         ([id, name, or_dash(callback.subscriber), callback.queued.to_string()], &callback.figures)
     });
     figures_table(["CALLBACK", "NAME", "READER", "QUEUED"], rows)
+}
+
+fn holdings(snapshot: &Snapshot) -> String {
+    let row = |holding: &Holding| {
+        vec![
+            holding.owner.map_or("detached".to_owned(), |pid| pid.to_string()),
+            or_dash(holding.owner_name.as_deref().map(printable)),
+            holding.callback.as_deref().map_or("(idle)".to_owned(), printable),
+            holding.allocated.to_string(),
+            holding.queued.to_string(),
+        ]
+    };
+    let (shown, rest) = snapshot.holdings.split_at(snapshot.holdings.len().min(HOLDINGS_SHOWN));
+    let text =
+        table(&["OWNER", "NAME", "CALLBACK", "ALLOCATED", "QUEUED"], 3, shown.iter().map(row));
+    match rest.iter().map(|holding| holding.allocated).sum() {
+        0 => text,
+        more => format!("{text}\nand {} in smaller groups", human::plural(more, "timer", "timers")),
+    }
 }
 
 fn timers(snapshot: &Snapshot, soonest: &[PendingTimer], now: u64) -> String {

@@ -21,7 +21,8 @@ fn tip(argument: &str) -> Option<&'static str> {
         "-l" | "-c" | "-n" | "--lcores" | "--proc-type" => {
             "core options go after the command, which is primary, worker, arm, watch or load"
         }
-        "-S" | "--max-timers" | "--no-huge" | "--huge-dir" | "--group" => {
+        "--max-timers" => "that option goes after the command, which is primary, resize or doctor",
+        "-S" | "--grow-to" | "--no-huge" | "--huge-dir" | "--group" => {
             "that option goes after `shmtimer primary`; other commands take the segment as it is"
         }
         text if duration::period(text).is_ok() => {

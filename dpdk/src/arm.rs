@@ -93,7 +93,7 @@ impl Service {
     /// cache misses overlap, and the structs of an array never compete for one.
     #[inline(always)]
     fn prefetch_home(self, timer: &Timer) -> u32 {
-        let records = self.engine.segment().records;
+        let records = self.engine.segment().records.first_extent();
         let ordinal = (ptr::from_ref(timer).addr() / size_of::<Timer>()) as u32;
         let home = ordinal.checked_rem(records.len() as u32).unwrap_or(0);
         records.get(home as usize).into_iter().for_each(prefetch);

@@ -95,6 +95,7 @@ impl Service {
     /// The status that a struct should have. It can be repeated after a death.
     fn repair(self, timer: &Timer, seen: Status) -> Result<Status, Fault> {
         let segment = self.engine.segment();
+        segment.catch_up()?;
         let linked = Some(timer.record()).filter(|&record| self.engine.state(record).is_ok());
         let Some(record) = linked.or_else(|| seen.holder().and_then(|_| self.find_unlinked(timer)))
         else {

@@ -159,6 +159,8 @@ impl Service {
         let calls =
             self.attachment.lcores.iter().map(|l| l.manage_calls[slot.index()].load(Relaxed));
         let manage = calls.fold(0, u64::wrapping_add);
+        // Failing that, the count is of the timers that this process can see.
+        let _ = segment.catch_up();
         let states = segment.states().map(|(_, state)| state);
         let pending = states.filter(|s| s.is(Phase::Pending) && s.list().slot() == slot.index());
         let pending = pending.count();

@@ -46,9 +46,10 @@ enum Operation {
     Slots,
     Check,
     Repair,
+    Grow(u16),
 }
 
-/// A segment with timers in every phase, as the pages of it that are not zero.
+/// A segment that has grown, with timers in every phase, as the pages of it that are not zero.
 struct Template {
     location: Location,
     len: u64,
@@ -60,9 +61,10 @@ struct Template {
 
 static TEMPLATE: LazyLock<Template> = LazyLock::new(|| {
     let location = Location::new(&format!("fuzz-{}", std::process::id())).unwrap();
-    let options = PrimaryOptions::new().max_timers(1300).huge_pages(HugePages::Never);
+    let options = PrimaryOptions::new().max_timers(1000).huge_pages(HugePages::Never);
     let primary = options.start(&location).unwrap();
     let client = primary.attach().unwrap();
+    shmtimer_primary::resize(&client, 1300).unwrap();
     let slots =
         [client.alloc_slot(None, SlotKind::CallerClock), client.served_slot()].map(Result::unwrap);
     let arm = |n: u64| {
@@ -156,6 +158,10 @@ fn operate(client: &Client, operation: &Operation) -> Result<()> {
         Operation::Slots => client.free_slot(client.find_or_alloc_slot("new", SlotKind::Polled)?),
         Operation::Check => client.explain(engine.check()).map(drop),
         Operation::Repair => client.explain(engine.repair()).map(drop),
+        Operation::Grow(timers) => {
+            let _ = shmtimer_primary::resize(client, timers.into());
+            Ok(())
+        }
     }
 }
 

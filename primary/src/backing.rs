@@ -1,14 +1,16 @@
-//! The file behind a new segment, in huge pages or in ordinary shared memory.
+//! The file behind a segment, in huge pages or in ordinary shared memory.
 //!
 //! Every page is reserved by `fallocate`, which can fail, so a shortage is a message now and never
 //! a `SIGBUS` later.
 
 use std::fs::File;
+use std::io;
+use std::ops::Range;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::resource::{Resource, getrlimit};
-use nix::sys::statfs::statfs;
+use nix::sys::statfs::{fstatfs, statfs};
 use shmtimer_linux::{Paths, Relayed, io_error};
 
 use crate::directory::Directory;
@@ -100,7 +102,7 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
     let target = huge.map(|_| dir.join(name()));
     let file = directory.create_draft(target.as_deref());
     let path = target.unwrap_or(draft.clone());
-    let reserved = file.and_then(|file| allocate(&file, needed).map(|()| file));
+    let reserved = file.and_then(|file| allocate(|| Ok(&file), 0..needed).map(|()| file));
     reserved.or_else(|cause| {
         directory.remove_segment_file(&draft)?;
         Err(match cause.raw_os_error().map(Errno::from_raw) {
@@ -110,8 +112,14 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
     })
 }
 
+/// The free bytes of the file system of `file`, if it has a limit.
+pub(crate) fn available_beside(file: &File) -> Option<u64> {
+    let filesystem = fstatfs(file).ok().filter(|fs| fs.blocks() != 0)?;
+    Some(filesystem.blocks_available() * filesystem.block_size() as u64)
+}
+
 /// The kernel's answer to a file over the limit is `SIGXFSZ`, which would kill the host program.
-fn check_size_limit(size: u64) -> Result<()> {
+pub(crate) fn check_size_limit(size: u64) -> Result<()> {
     match getrlimit(Resource::RLIMIT_FSIZE) {
         Ok((limit, _)) if limit < size => Err(Error::Invalid(format!(
             "the segment needs {size} bytes, and this process may make files of {limit} at most; \
@@ -122,12 +130,15 @@ fn check_size_limit(size: u64) -> Result<()> {
 }
 
 /// Piece by piece, because tmpfs undoes the whole of a call that a signal interrupts.
-fn allocate(file: &File, size: u64) -> std::io::Result<()> {
+pub(crate) fn allocate<'f>(
+    file: impl Fn() -> io::Result<&'f File>,
+    bytes: Range<u64>,
+) -> io::Result<()> {
     const PIECE: u64 = 2 << 20;
-    let mut done = 0;
+    let Range { start: mut done, end: size } = bytes;
     while done < size {
         let piece = PIECE.min(size - done);
-        match fallocate(file, FallocateFlags::empty(), done as i64, piece as i64) {
+        match fallocate(file()?, FallocateFlags::empty(), done as i64, piece as i64) {
             Ok(()) => done += piece,
             Err(Errno::EINTR) => {}
             Err(cause) => return Err(cause.into()),

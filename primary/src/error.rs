@@ -1,4 +1,4 @@
-//! Why a primary could not start.
+//! Why a primary could not start, or a segment could not grow.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 /// A result whose error is this crate's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a primary could not start. A segment that was there is left as it was.
+/// Why a primary could not start or a segment grow. A segment that was there is left as it was.
 #[derive(thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message shows what its fields are")]
@@ -36,6 +36,20 @@ pub enum Error {
         cure: &'static str,
         #[doc(hidden)]
         migrating: bool,
+    },
+    /// There is not enough shared memory, or there are too few huge pages, for a larger capacity.
+    #[error(
+        "growing the segment to {timers} timers needs {needed} more bytes and {path:?} has \
+         {available}, so it is as it was; ask for fewer timers, or {cure}"
+    )]
+    #[non_exhaustive]
+    NoRoomToGrow {
+        path: PathBuf,
+        timers: u32,
+        needed: u64,
+        available: u64,
+        #[doc(hidden)]
+        cure: &'static str,
     },
     /// An option is out of range, or names something that is not there.
     #[error("{0}")]

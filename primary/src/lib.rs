@@ -1,7 +1,8 @@
 //! The primary of a shmtimer service, for applications that embed it.
 //!
 //! A [`Primary`] creates or adopts a segment, polls its served slots on service cores, and takes
-//! back what dead processes held. `shmtimer primary` is this and little else.
+//! back what dead processes held. `shmtimer primary` is this and little else. [`resize`] grows
+//! a live segment, from any process.
 //!
 //! ```
 //! use shmtimer::{Arm, Location};
@@ -25,6 +26,8 @@ mod directory;
 mod error;
 mod files;
 mod folder;
+mod grower;
+mod growth;
 mod huge;
 mod migration;
 mod options;
@@ -34,6 +37,7 @@ mod service;
 mod store;
 
 pub use error::{Error, Result};
+pub use growth::resize;
 pub use options::{HugePages, PrimaryOptions};
 pub use primary::{Primary, Stopped};
 

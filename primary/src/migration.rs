@@ -45,7 +45,7 @@ pub fn adopt(directory: &Directory, options: &PrimaryOptions, on_wait: OnWait) -
 
     let alone = wait_until_alone(directory, &old, on_wait)?;
     let draft = directory.location().draft_path();
-    let copied = copy(directory, &old, segment, shape).and_then(|copied| {
+    let copied = copy(directory, &old, segment, shape, options).and_then(|copied| {
         // Commit. A death after it leaves the old segment's huge pages as a draft.
         directory.replace_segment().map_err(io_error("replace", &path))?;
         Ok(copied)
@@ -111,12 +111,13 @@ fn copy(
     old: &OldMapping,
     segment: Version1,
     shape: Shape,
+    options: &PrimaryOptions,
 ) -> Result<(Mapping, usize)> {
     let (path, draft) = (directory.location().segment_path(), directory.location().draft_path());
     let cannot = |cause: String| {
         Error::Invalid(format!("cannot migrate {path:?}, which is kept as it was: {cause}"))
     };
-    let geometry = Geometry::new(segment.capacity())
+    let geometry = Geometry::new(segment.capacity().max(options.max_timers.unwrap_or(0)))
         .ok_or_else(|| cannot("it is larger than a segment can now be".into()))?;
     let pages = shape.huge_dir.map_or(HugePages::Never, HugePages::In);
     let reserved = backing::reserve(directory, Segment::size(geometry) as u64, &pages);

@@ -6,6 +6,9 @@ use std::time::Duration;
 use shmtimer::{AttachOptions, CoreMap};
 use shmtimer_layout::format::MAX_TIMERS;
 
+use crate::error::{Error, Result};
+use crate::growth::check_range;
+
 /// Whether a segment lies in huge pages. Every feature works either way.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -23,8 +26,9 @@ pub enum HugePages {
 /// How to run a primary, where the defaults will not do.
 ///
 /// The capacity, pages and group shape a new segment. When one is adopted, those not set here are
-/// taken from it. If one that is set differs, the segment is replaced if no timer exists and no
-/// process is attached, and otherwise the primary does not start.
+/// taken from it, and a larger capacity grows it. If other pages or another group are set, or fewer
+/// timers than it was made for, the segment is replaced if no timer exists and no process is
+/// attached, and otherwise the primary does not start.
 ///
 /// ```no_run
 /// use shmtimer_primary::PrimaryOptions;
@@ -40,6 +44,7 @@ pub enum HugePages {
 #[must_use]
 pub struct PrimaryOptions {
     pub(crate) max_timers: Option<u32>,
+    pub(crate) grow_to: Option<u32>,
     pub(crate) huge_pages: HugePages,
     pub(crate) group: Option<u32>,
     pub(crate) busy_poll: bool,
@@ -63,6 +68,7 @@ impl PrimaryOptions {
     pub fn new() -> Self {
         Self {
             max_timers: None,
+            grow_to: None,
             huge_pages: HugePages::default(),
             group: None,
             busy_poll: false,
@@ -71,9 +77,32 @@ impl PrimaryOptions {
         }
     }
 
+    /// Refuses capacities that are out of range, or contradict each other.
+    pub(crate) fn check_capacity(&self) -> Result<()> {
+        self.max_timers.map_or(Ok(()), |timers| check_range("--max-timers", timers))?;
+        self.grow_to.map_or(Ok(()), |limit| check_range("--grow-to", limit))?;
+        match self.max_timers.zip(self.grow_to) {
+            Some((timers, limit)) if limit < timers => Err(Error::Invalid(format!(
+                "--grow-to {limit} is less than --max-timers {timers}; raise it, or leave it out"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// The capacity of a new segment.
+    pub(crate) fn first_capacity(&self) -> u32 {
+        self.max_timers.unwrap_or(Self::DEFAULT_MAX_TIMERS.min(self.grow_to.unwrap_or(u32::MAX)))
+    }
+
     /// How many timers the segment holds. Each takes up to 128 bytes, on top of 16 MiB.
     pub fn max_timers(self, max_timers: u32) -> Self {
         Self { max_timers: Some(max_timers), ..self }
+    }
+
+    /// Has the primary grow the segment by itself, up to this many timers, when three quarters are
+    /// allocated or they are going fast. A burst can still outrun it, and meet a full segment.
+    pub fn grow_to(self, limit: u32) -> Self {
+        Self { grow_to: Some(limit), ..self }
     }
 
     /// Whether the segment lies in huge pages.

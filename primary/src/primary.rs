@@ -17,6 +17,7 @@ use shmtimer_linux::{Relayed, io_error};
 use crate::directory::{Directory, EXIT_GRACE};
 use crate::error::{Error, Result};
 use crate::files::SegmentFiles;
+use crate::grower::Grower;
 use crate::migration::{self, OnWait};
 use crate::options::PrimaryOptions;
 use crate::reaper;
@@ -107,8 +108,9 @@ impl Primary {
         let messenger = self.messenger.insert(listen(self.client.location().dir(), group)?);
         messenger.register(messages::PING, |_, ping| drop(ping.reply(b"")))?;
         let (directory, files) = (self.directory.clone(), self.files.clone());
+        let grower = options.grow_to.map(Grower::new);
         self.spawn("shmtimer-reaper".into(), move |client, stop| {
-            reaper::reap(client, &directory, &files, stop);
+            reaper::reap(client, &directory, &files, grower, stop);
         })?;
 
         let margin = u64::try_from(options.wake_margin.as_nanos()).unwrap_or(u64::MAX);

@@ -1,8 +1,8 @@
-//! The thread that looks for dead processes and lost files, so that no service core has to.
+//! The thread that looks for dead processes, lost files and a lack of timers, so that no service core has to.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
@@ -10,6 +10,7 @@ use shmtimer_linux::{Paths, Relayed};
 
 use crate::directory::Directory;
 use crate::files::SegmentFiles;
+use crate::grower::Grower;
 
 /// A death is to be dealt with within 100 ms, the sweep included.
 const INTERVAL: Duration = Duration::from_millis(20);
@@ -21,11 +22,14 @@ pub(crate) fn reap(
     client: &Client,
     directory: &Directory,
     files: &SegmentFiles,
+    mut grower: Option<Grower>,
     stop: &AtomicBool,
 ) {
     let Ok(engine) = client.engine() else { return };
     let mut reported = None;
     for round in (0..ROUNDS_PER_LOOK).cycle().take_while(|_| !stop.load(SeqCst)) {
+        // So that a service core seldom has to. One that cannot says so.
+        let _ = engine.segment().catch_up();
         let dead = engine.reclaim();
         engine.host().retry_wake_ups();
         for pid in dead {
@@ -37,7 +41,13 @@ pub(crate) fn reap(
         if round == 0 {
             report_loss(directory, files, &mut reported);
         }
-        std::thread::park_timeout(INTERVAL);
+        let next_round = Instant::now() + INTERVAL;
+        while !stop.load(SeqCst) && Instant::now() < next_round {
+            let rest = grower.as_mut().map_or(INTERVAL, |grower| grower.look(client));
+            std::thread::park_timeout(
+                rest.min(next_round.saturating_duration_since(Instant::now())),
+            );
+        }
     }
     report_loss(directory, files, &mut reported);
 }

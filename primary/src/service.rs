@@ -95,6 +95,10 @@ impl ServiceCore<'_> {
                         (fired, passed) = (fired + polled.fired, polled.passed);
                         polled.damage.into_iter().for_each(|damage| self.complain(damage.into()));
                     }
+                    Err(fault @ Fault::Unmapped(_)) => {
+                        passed = !0;
+                        self.complain(fault);
+                    }
                     // It has been freed, and the bell will say so.
                     Err(_) => passed = !0,
                 }

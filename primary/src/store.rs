@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
-use shmtimer_layout::format::{Geometry, Header, MAX_TIMERS, Segment, SlotKind};
+use shmtimer_layout::format::{Geometry, Header, Segment, SlotKind};
 use shmtimer_layout::sync::fence;
 use shmtimer_linux::{Access, Mapping, Paths, Relayed, boot_id, io_error};
 
 use crate::backing;
 use crate::directory::Directory;
 use crate::error::{Error, Result};
+use crate::growth::grow;
 use crate::options::{HugePages, PrimaryOptions};
 
 /// A segment that is ready to be attached to.
@@ -28,10 +29,8 @@ impl Store {
     pub fn open(directory: &Directory, options: &PrimaryOptions, plain: SlotKind) -> Result<Self> {
         use shmtimer_linux::Error::{NoSegment, NotReady, OtherBoot, WrongPrefix};
         let location = directory.location();
-        let timers = options.max_timers.unwrap_or(PrimaryOptions::DEFAULT_MAX_TIMERS);
-        let geometry = Geometry::new(timers).ok_or_else(|| {
-            Error::Invalid(format!("--max-timers must be from 1 to {MAX_TIMERS}, not {timers}"))
-        })?;
+        options.check_capacity()?;
+        let geometry = Geometry::new(options.first_capacity()).expect("its range was checked");
         directory.remove_segment_file(&location.draft_path())?;
         match Mapping::open(location, Access::ReadWrite) {
             Ok(mapping) => {
@@ -39,6 +38,7 @@ impl Store {
                 // Its last primary may have died while closing it.
                 store.mapping.segment().tables.header.stage.store(Header::READY);
                 store.shape(directory)?.check_against(options, &location.segment_path())?;
+                grow(&store.mapping, &location.segment_path(), options.max_timers.unwrap_or(0))?;
                 return Ok(store);
             }
             Err(NoSegment { .. } | WrongPrefix { .. }) => {}
@@ -99,14 +99,14 @@ impl Store {
     fn shape(&self, directory: &Directory) -> Result<Shape> {
         let (path, mapping) = (directory.location().segment_path(), &self.mapping);
         let file = mapping.file().and_then(File::metadata).map_err(io_error("examine", &path))?;
-        let (capacity, is_huge) =
-            (mapping.segment().records.len(), mapping.huge_page_size().is_some());
+        let (capacity, is_huge) = (mapping.geometry().timers, mapping.huge_page_size().is_some());
         Ok(Shape::new(&path, capacity, &file, is_huge))
     }
 }
 
 /// What an adopting primary takes from the segment, and its options must not contradict.
 pub(crate) struct Shape {
+    /// What it was made for. Growth does not count, so that a restart needs no new flags.
     pub capacity: usize,
     pub group: Option<u32>,
     pub huge_dir: Option<PathBuf>,
@@ -122,7 +122,7 @@ impl Shape {
     pub fn check_against(&self, options: &PrimaryOptions, path: &Path) -> Result<()> {
         let conflict = |found, flag| Err(Error::Conflict { path: path.to_owned(), found, flag });
         let Self { capacity, group, ref huge_dir } = *self;
-        if let Some(timers) = options.max_timers.filter(|&timers| timers as usize != capacity) {
+        if let Some(timers) = options.max_timers.filter(|&timers| (timers as usize) < capacity) {
             return conflict(
                 format!("room for {capacity} timers"),
                 format!("--max-timers {timers}"),
@@ -156,7 +156,8 @@ pub fn close_if_unused(client: &Client) -> bool {
     let in_use = || {
         engine.has_company() || {
             engine.reclaim();
-            engine.segment().states().any(|(_, state)| state.is_allocated())
+            let segment = engine.segment();
+            segment.catch_up().is_err() || segment.states().any(|(_, state)| state.is_allocated())
         }
     };
     // Looking first spares a newcomer a needless refusal.

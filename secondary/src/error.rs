@@ -108,14 +108,15 @@ pub enum Error {
     ProcessesFull,
     /// Every timer of the segment is allocated.
     #[error(
-        "all {capacity} timers are in use; free some, or make a segment with a larger --max-timers"
+        "all {capacity} timers are in use; free some, or grow the segment with `shmtimer resize \
+         --max-timers N`"
     )]
     #[non_exhaustive]
     TimersFull { capacity: usize },
     /// The segment does not have that many free timers in a row.
     #[error(
         "there are no {len} free timers in a row among the segment's {capacity}; allocate arrays \
-         before single timers, or make a segment with a larger --max-timers"
+         before single timers, or grow the segment with `shmtimer resize --max-timers N`"
     )]
     #[non_exhaustive]
     NoRoomForArray { len: usize, capacity: usize },

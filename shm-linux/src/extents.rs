@@ -36,10 +36,18 @@ impl Extents {
         page_size: usize,
     ) -> Self {
         let (start, unit) = (Segment::chunk_offset(geometry, 0), page_size.max(CHUNK_SIZE));
-        // SAFETY: zeroes are null pointers.
-        let units =
-            unsafe { Box::new_zeroed_slice(MAX_CHUNKS * CHUNK_SIZE / unit + 1).assume_init() };
+        let count = MAX_CHUNKS * CHUNK_SIZE / unit + 1;
+        let units = std::iter::repeat_with(AtomicPtr::default).take(count).collect();
         Self { file, first, access, start, unit, units }
+    }
+
+    /// Fills in the page tables of all that is mapped.
+    pub fn prefault(&self) {
+        self.first.prefault();
+        for address in self.units.iter().map(|unit| unit.load(Acquire)).filter(|a| !a.is_null()) {
+            // SAFETY: it is our mapping of one unit, and this advice changes none of its bytes.
+            unsafe { libc::madvise(address.cast(), self.unit, libc::MADV_POPULATE_WRITE) };
+        }
     }
 
     /// The unit at `offset` of the file.

@@ -35,15 +35,18 @@ impl Mapping {
         let expected = file.get().ok().and_then(peek_geometry);
         let mapping =
             Self::map(file, &path, access, expected, |memory| read_header(memory, &path))?;
-        match mapping.segment().catch_up() {
-            Ok(()) => Ok(mapping),
-            Err(Fault::Unmapped(errno)) => {
-                Err(io_error("map", &path)(io::Error::from_raw_os_error(errno)))
+        mapping.catch_up(&path).map(|()| mapping)
+    }
+
+    /// Maps what the segment at `path` has grown by. An engine does that by itself.
+    pub fn catch_up(&self, path: &Path) -> Result<()> {
+        self.segment().catch_up().map_err(|fault| match fault {
+            Fault::Unmapped(errno) => io_error("map", path)(io::Error::from_raw_os_error(errno)),
+            _ => {
+                let reason = "it is shorter than its header says".into();
+                Error::Unusable { path: path.to_owned(), reason }
             }
-            Err(_) => {
-                Err(Error::Unusable { path, reason: "it is shorter than its header says".into() })
-            }
-        }
+        })
     }
 
     /// Maps a new file of zeroes, large enough for `geometry`.
@@ -92,7 +95,7 @@ impl Mapping {
 
     /// Fills in the page tables now, so that no arm takes a page fault.
     pub fn prefault(&self) {
-        self.extents.first.prefault();
+        self.extents.prefault();
     }
 
     /// The file that is mapped, unless the program has closed it.

@@ -46,7 +46,14 @@ impl Memory {
 
     /// Fills in the page tables now, so that no arm takes a page fault. Linux 5.14 and later.
     pub fn prefault(&self) {
-        let _ = self.0.advise(memmap2::Advice::PopulateWrite);
+        let _ = self.populate();
+    }
+
+    /// As [`Memory::prefault`], but it fails if a page cannot be had.
+    pub fn populate(&self) -> io::Result<()> {
+        let too_old = |cause: &io::Error| cause.raw_os_error() == Some(libc::EINVAL);
+        let populated = self.0.advise(memmap2::Advice::PopulateWrite);
+        populated.or_else(|cause| if too_old(&cause) { Ok(()) } else { Err(cause) })
     }
 }
 

@@ -12,6 +12,7 @@ mod deaths;
 mod descriptors;
 mod embedding;
 mod forks;
+mod growth;
 mod memory;
 mod migration;
 mod namespaces;

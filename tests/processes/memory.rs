@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::statfs;
 use shmtimer::{Arm, CallbackId};
-use shmtimer_primary::{Error, HugePages, PrimaryOptions, Stopped};
+use shmtimer_primary::{Error, HugePages, PrimaryOptions, Stopped, resize};
 
+use crate::growth::assert_exactly_reserved;
 use crate::support::*;
 
 pub const MIB: u64 = 1 << 20;
@@ -131,5 +132,49 @@ fn in_huge_pages_too_a_wake_up_crosses_namespaces_and_closed_descriptors_kill_no
         drop((subscription, client));
         assert_eq!(start().stop(), Stopped::Removed);
         assert!(is_empty(&dir));
+    });
+}
+
+/// `dir` has 22 MiB, of which the segment takes about 16 at first.
+fn grow_until_there_is_no_room(options: PrimaryOptions, dir: &Path) {
+    let (primary, client) = (options.clone().start(&location()).unwrap(), attach());
+    let free = || statfs(dir).unwrap().blocks_free();
+    let before = free();
+    let refusal = resize(&client, 100_000);
+    assert!(matches!(refusal, Err(Error::NoRoomToGrow { .. })), "{refusal:?}");
+    assert_refused(refusal, &["100000 timers", dir.to_str().unwrap()]);
+    drop(primary);
+    assert_refused(options.clone().max_timers(100_000).start(&location()), &["as it was"]);
+    assert_eq!((client.capacity(), free()), (8192, before));
+    assert_exactly_reserved(&client);
+
+    // A step that does not fit gives way to one that does.
+    let _primary = options.grow_to(1 << 20).start(&location()).unwrap();
+    resize(&client, 40_000).unwrap();
+    for _ in 0..56_000 {
+        eventually("there is room", || {
+            client.arm_detached(client.plain_slot(), Arm::after(HOUR)).is_ok()
+        });
+    }
+    assert_eq!(free(), 0);
+    assert_served(&client);
+    assert_sound(&client);
+}
+
+#[test]
+#[ignore = "needs root and unshare(1)"]
+fn a_segment_grows_as_far_as_its_tmpfs_allows_and_a_refusal_changes_nothing() {
+    with_private_mounts(|| {
+        mount_at(location().runtime_dir(), "tmpfs", "size=22M");
+        grow_until_there_is_no_room(options(), location().runtime_dir());
+    });
+}
+
+#[test]
+#[ignore = "needs root, unshare(1) and 22 MiB of free 2 MiB huge pages"]
+fn a_segment_grows_as_far_as_its_huge_pages_allow_and_a_refusal_keeps_none() {
+    with_private_mounts(|| {
+        let huge = only_huge_mount(22 * MIB);
+        grow_until_there_is_no_room(options().huge_pages(HugePages::In(huge.clone())), &huge);
     });
 }

@@ -62,8 +62,12 @@ fn slot(name: &str) -> SlotId {
 
 /// Asserts that everything is as `holder.c` left it, and uses it up.
 fn assert_carried_over(client: &Client) {
-    assert_sound(client);
     assert_eq!(client.capacity(), 100);
+    assert_has_contents(client);
+}
+
+fn assert_has_contents(client: &Client) {
+    assert_sound(client);
     assert_eq!(client.served_slot().unwrap(), slot("served"));
     assert_eq!(client.find_slot("ticks").unwrap(), Some(slot("ticks")));
     assert_eq!(client.find_slot("freed").unwrap(), None);
@@ -146,8 +150,8 @@ fn conflicting_options_change_nothing_unless_the_old_segment_is_unused() {
     let (scene, mut image) = (Scene::new(), image());
     let segment = plant(&scene.location, &image, None);
     let start = |options: PrimaryOptions| options.start(&scene.location);
-    let larger = || options().max_timers(200);
-    assert_refused(start(larger()), &["room for 100 timers", "--max-timers 200"]);
+    let smaller = || options().max_timers(50);
+    assert_refused(start(smaller()), &["room for 100 timers", "--max-timers 50"]);
     assert_refused(start(PrimaryOptions::new().group(4321)), &["no group", "--group 4321"]);
     let huge = PrimaryOptions::new().huge_pages(HugePages::In("/dev/shm".into()));
     assert_refused(start(huge), &["ordinary pages", "--huge-dir"]);
@@ -157,11 +161,20 @@ fn conflicting_options_change_nothing_unless_the_old_segment_is_unused() {
     image[version1::RECORDS..][..100 * 32].fill(0);
     fs::write(&segment, &image).unwrap();
     let process = version1::join(&segment, 255).unwrap();
-    assert_refused(start(larger()), &["--max-timers 200"]);
+    assert_refused(start(smaller()), &["--max-timers 50"]);
     assert!(is_intact(&segment, &image));
     drop(process);
     // A child that another test is starting may have the lock for a moment yet.
-    eventually("the lock is free", || start(larger()).is_ok_and(|new| new.capacity() == 200));
+    eventually("the lock is free", || start(smaller()).is_ok_and(|new| new.capacity() == 50));
+}
+
+#[test]
+fn a_migration_may_raise_the_capacity() {
+    let scene = Scene::new();
+    plant(&scene.location, &image(), None);
+    let primary = options().max_timers(200).start(&scene.location).unwrap();
+    assert_eq!((primary.is_adopted(), primary.capacity()), (true, 200));
+    assert_has_contents(&scene.attach());
 }
 
 #[test]

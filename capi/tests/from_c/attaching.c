@@ -28,6 +28,9 @@ static void a_primary_is_described_kept_and_adopted(void) {
     EQ(shmtimer_capacity(user), 64);
     for (int i = 0; i < 64; i++) OK(shmtimer_timer(user, &timer));
     FAILS(shmtimer_timer(user, &timer), ENOSPC, "--max-timers");
+    OK(shmtimer_resize(user, 65));
+    OK(shmtimer_timer(user, &timer));
+    FAILS(shmtimer_resize(user, 0), EINVAL, "from 1 to");
     EQ(shmtimer_has_primary(user), 1);
     EQ(shmtimer_primary_stop(other), 0);
     EQ(shmtimer_has_primary(user), 0);
@@ -40,7 +43,10 @@ static void a_primary_is_described_kept_and_adopted(void) {
     OK(shmtimer_primary_start(PRIMARY(.file_prefix = "other", .flags = SHMTIMER_PRIMARY_BUSY_POLL),
                               &other));
     OK(shmtimer_primary_info(other, &info));
-    TRUE(info.capacity == 64 && info.adopted);
+    TRUE(info.capacity == 65 && info.adopted);
+    EQ(shmtimer_primary_stop(other), 0);
+    OK(shmtimer_primary_start(PRIMARY(.file_prefix = "other", .grow_to = 99), &other));
+    while (shmtimer_capacity(user) != 99) TRUE(shmtimer_now() - start < 60000 * MS);
     OK(shmtimer_detach(user));
     EQ(shmtimer_primary_stop(other), 1);
 }

@@ -12,7 +12,7 @@ use shmtimer_primary::internal::huge_mounts;
 
 use super::finding::{Finding, command, quoted};
 use crate::human::{self, plural};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, Trouble, roomier};
 
 const OWN_PREFIX: &str = "export SHMTIMER_FILE_PREFIX=\"user-$(id -u)\"";
 
@@ -70,8 +70,13 @@ pub fn survey(location: &Location) -> Vec<Finding> {
     let nearby: Vec<_> = nearby
         .filter_map(|prefix| Location::in_dir(location.runtime_dir(), &prefix).ok())
         .collect();
-    let mut findings: Vec<_> =
-        nearby.iter().map(|other| examine(other, other == location)).collect();
+    let mut findings = Vec::new();
+    for other in &nearby {
+        let snapshot = Snapshot::at(other);
+        let nearly_full = snapshot.as_ref().ok().and_then(|snapshot| nearly_full(other, snapshot));
+        findings.push(examine(other, snapshot, other == location));
+        findings.extend(nearly_full);
+    }
     if findings.is_empty() {
         findings.push(Finding::ok(format!("there is none in {}", quoted(location.runtime_dir()))));
     }
@@ -83,11 +88,11 @@ pub fn survey(location: &Location) -> Vec<Finding> {
 }
 
 /// Only the segment that the user has `chosen` can be a problem.
-fn examine(location: &Location, chosen: bool) -> Finding {
+fn examine(location: &Location, snapshot: shmtimer::Result<Snapshot>, chosen: bool) -> Finding {
     let prefix = location.prefix();
     let trouble =
         |text: String| if chosen { Finding::problem(text) } else { Finding::advice(text) };
-    let snapshot = match Snapshot::at(location) {
+    let snapshot = match snapshot {
         Ok(snapshot) => snapshot,
         Err(Error::PermissionDenied { .. } | Error::Untrusted { .. }) => {
             return Finding::ok(format!("{prefix} is not yours to examine"));
@@ -117,11 +122,17 @@ fn examine(location: &Location, chosen: bool) -> Finding {
         Finding::advice(text).cure(command("remove", location))
     } else if snapshot.primary().is_none() {
         trouble(format!("{prefix} has {holds}, but no primary")).cure(command("primary", location))
-    } else if let Some(warning) = snapshot.warnings.first() {
+    } else if let Some(warning) = snapshot.warnings.iter().find(|w| w.kind != Trouble::TimersLow) {
         Finding::advice(format!("{prefix}: {}", warning.message)).cure(command("status", location))
     } else {
         Finding::ok(format!("{prefix} is served, with {holds}"))
     }
+}
+
+fn nearly_full(location: &Location, snapshot: &Snapshot) -> Option<Finding> {
+    let warning = snapshot.warnings.iter().find(|warning| warning.kind == Trouble::TimersLow)?;
+    let cure = command(roomier(snapshot).as_deref().unwrap_or("status"), location);
+    Some(Finding::advice(format!("{}: {}", location.prefix(), warning.message)).cure(cure))
 }
 
 fn huge_files() -> impl Iterator<Item = PathBuf> {

@@ -26,6 +26,16 @@ pub fn encode(snapshot: &Snapshot) -> prometheus::Result<String> {
         let help = "Warnings that `shmtimer status` gives.";
         all.add("warnings", help, &[("kind", kind.name())], Value::Gauge(count as u64));
     }
+    for holding in &snapshot.holdings {
+        let owner = holding.owner.map_or("detached".to_owned(), |pid| pid.to_string());
+        let labels = [
+            ("owner", &*owner),
+            ("owner_name", holding.owner_name.as_deref().unwrap_or_default()),
+            ("callback", holding.callback.as_deref().unwrap_or_default()),
+        ];
+        let help = "Timers allocated, by owner and callback ID. Idle ones have no callback ID.";
+        all.add("timers_held", help, &labels, Value::Gauge(holding.allocated));
+    }
     for slot in &snapshot.slots {
         let (index, name) = (slot.index.to_string(), slot.name.as_deref().unwrap_or_default());
         all.add_figures("slot", &[("slot", &index), ("name", name)], &slot.figures);

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use shmtimer::Location;
-use shmtimer_linux::{Access, Mapping};
+use shmtimer_linux::{Access, Mapping, Paths};
 
 use super::encode::encode;
 use crate::snapshot::Snapshot;
@@ -97,6 +97,8 @@ fn answer(stream: &TcpStream, source: &Source) -> io::Result<()> {
     let (status, body) = match request.as_ref().map(|(method, path)| (&**method, &**path)) {
         Some(("GET" | "HEAD", "/metrics")) => {
             let (location, mapping) = &*source.lock().unwrap_or_else(PoisonError::into_inner);
+            let caught_up = mapping.catch_up(&location.segment_path());
+            caught_up.map_err(|error| io::Error::other(shmtimer::Error::from(error)))?;
             ("200 OK", encode(&Snapshot::of(location, mapping)).map_err(io::Error::other)?)
         }
         Some((_, "/metrics")) => ("405 Method Not Allowed", "use GET\n".to_owned()),

@@ -8,6 +8,8 @@ use shmtimer_layout::format::{
     CALLBACKS, Holder, LISTS, NEVER, Phase, Record, Segment, SlotKind, State,
 };
 
+use super::holdings::Holdings;
+
 /// The armed timers of one list or callback ID.
 #[derive(Clone, Copy)]
 pub struct Count {
@@ -33,18 +35,20 @@ pub struct Census {
     pub allocated: u64,
     pub lists: Vec<Count>,
     pub callbacks: Vec<Count>,
+    pub holdings: Holdings,
 }
 
 impl Census {
     pub fn take(segment: &Segment) -> Self {
         let (lists, callbacks) = (vec![Count::NONE; LISTS], vec![Count::NONE; CALLBACKS]);
-        let mut census = Self { allocated: 0, lists, callbacks };
-        for record in segment.records {
+        let mut census = Self { allocated: 0, lists, callbacks, holdings: Holdings::new() };
+        for (record, detail) in segment.records.iter().zip(segment.details) {
             let state = record.state();
             if !state.is_allocated() {
                 continue;
             }
             census.allocated += 1;
+            census.holdings.add(Holder(detail.owner.get()), state);
             if state.is_armed() {
                 let deadline = deadline(record, state).unwrap_or(NEVER);
                 census.lists[state.list().index()].add(state.is(Phase::Pending), deadline);

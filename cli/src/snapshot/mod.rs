@@ -6,6 +6,7 @@
 
 mod census;
 mod figures;
+mod holdings;
 mod locks;
 mod model;
 mod warnings;
@@ -21,8 +22,8 @@ use census::Census;
 pub use census::{PendingTimer, Stage, soonest};
 pub use figures::{Figures, Histogram};
 use model::{Callback, List, Process, Slot, Timers};
-pub use model::{Snapshot, Trouble};
-pub use warnings::idle_slots;
+pub use model::{Holding, Snapshot, Trouble};
+pub use warnings::{idle_slots, roomier};
 
 /// Where the kernel says what it reads the time from.
 pub const CLOCK_SOURCES: &str = "/sys/devices/system/clocksource/clocksource0";
@@ -58,6 +59,7 @@ impl Snapshot {
                 allocated: census.allocated,
                 pending: census.lists.iter().map(|list| list.armed).sum(),
             },
+            holdings: census.holdings.list(segment),
             callbacks: callbacks(segment, &census, &processes, now_ns),
             processes,
             slots,

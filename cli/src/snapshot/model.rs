@@ -27,6 +27,7 @@ pub struct Snapshot {
     pub processes: Vec<Process>,
     pub slots: Vec<Slot>,
     pub callbacks: Vec<Callback>,
+    pub holdings: Vec<Holding>,
     pub warnings: Vec<Warning>,
 }
 
@@ -42,6 +43,18 @@ pub struct Timers {
     pub allocated: u64,
     /// Armed: on a list, in a queue or being delivered.
     pub pending: u64,
+}
+
+/// The allocated timers that have one owner and one callback ID.
+#[derive(Serialize)]
+pub struct Holding {
+    /// The PID of the process that they go with, unless they are detached.
+    pub owner: Option<u32>,
+    pub owner_name: Option<String>,
+    /// The name of their callback ID, unless they are idle.
+    pub callback: Option<String>,
+    pub allocated: u64,
+    pub queued: u64,
 }
 
 /// A live process, with the figures of the lists of its lcores.
@@ -114,15 +127,17 @@ pub enum Trouble {
     OverdueList,
     UnreadQueue,
     SlotsFull,
+    TimersLow,
 }
 
 impl Trouble {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::NoPrimary,
         Self::PausedHolder,
         Self::OverdueList,
         Self::UnreadQueue,
         Self::SlotsFull,
+        Self::TimersLow,
     ];
 
     pub fn name(self) -> &'static str {
@@ -132,6 +147,7 @@ impl Trouble {
             Self::OverdueList => "overdue_list",
             Self::UnreadQueue => "unread_queue",
             Self::SlotsFull => "slots_full",
+            Self::TimersLow => "timers_low",
         }
     }
 }

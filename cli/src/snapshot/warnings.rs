@@ -1,15 +1,17 @@
 //! What in a snapshot is making timers late, or soon will.
 
 use shmtimer::{Location, SlotKind};
-use shmtimer_layout::format::{Holder, SLOTS};
+use shmtimer_layout::format::{Holder, MAX_TIMERS, SLOTS};
 
 use super::locks::{Guarded, PATIENCE};
-use super::model::{Callback, List, Process, Slot, Snapshot, Trouble, Warning};
+use super::model::{Callback, Holding, List, Process, Slot, Snapshot, Trouble, Warning};
 use crate::flags::command;
 use crate::human;
 
 /// A timer that has been due for less than this is late, but not yet neglected.
 const NEGLECTED_NS: u64 = 250_000_000;
+/// The share of the capacity, in percent, from which timers are running out.
+const NEARLY_FULL: u64 = 90;
 
 /// Causes come before their effects.
 pub(super) fn find(
@@ -22,7 +24,7 @@ pub(super) fn find(
     let overdue = lists.filter_map(|(slot, list)| overdue_list(snapshot, location, slot, list));
     let unread = snapshot.callbacks.iter().filter_map(unread_queue);
     let late = no_primary(snapshot).into_iter().chain(paused).chain(overdue).chain(unread);
-    late.chain(slots_full(snapshot, location)).collect()
+    late.chain(slots_full(snapshot, location)).chain(timers_low(snapshot, location)).collect()
 }
 
 fn no_primary(snapshot: &Snapshot) -> Option<Warning> {
@@ -131,6 +133,41 @@ fn slots_full(snapshot: &Snapshot, location: &Location) -> Option<Warning> {
         let message = format!("all {SLOTS} slots are taken; {cure}");
         Warning { kind: Trouble::SlotsFull, pid: None, message }
     })
+}
+
+fn timers_low(snapshot: &Snapshot, location: &Location) -> Option<Warning> {
+    let (allocated, capacity) = (snapshot.timers.allocated, snapshot.timers.capacity);
+    if allocated * 100 < capacity * NEARLY_FULL {
+        return None;
+    }
+    let most: Vec<_> = snapshot.holdings.iter().take(3).map(held).collect();
+    let grow = roomier(snapshot)
+        .map(|resize| format!(", or grow the segment with {}", command(&resize, location)));
+    let message = format!(
+        "{allocated} of {capacity} timers are allocated ({}%), among them {}; free some{}",
+        allocated * 100 / capacity,
+        most.join(", "),
+        grow.unwrap_or_default()
+    );
+    Some(Warning { kind: Trouble::TimersLow, pid: snapshot.holdings.first()?.owner, message })
+}
+
+/// The arguments that would double the capacity, unless it is the largest.
+pub fn roomier(snapshot: &Snapshot) -> Option<String> {
+    let (capacity, most) = (snapshot.timers.capacity, u64::from(MAX_TIMERS));
+    (capacity < most).then(|| format!("resize --max-timers {}", most.min(2 * capacity)))
+}
+
+fn held(Holding { owner, owner_name, callback, allocated, queued }: &Holding) -> String {
+    let whose = match owner.zip(owner_name.as_ref()) {
+        Some((pid, name)) => format!("of process {pid} ({name:?})"),
+        None => "detached".to_owned(),
+    };
+    match callback {
+        None => format!("{allocated} {whose} and idle"),
+        Some(name) if *queued == 0 => format!("{allocated} {whose} for callback {name:?}"),
+        Some(name) => format!("{allocated} {whose} for callback {name:?} ({queued} queued)"),
+    }
 }
 
 /// Advice on slots that a crash may have left. No slot records who uses it, so the user must judge.

@@ -46,6 +46,18 @@ fn the_command_and_the_server_give_the_segments_counts() {
 }
 
 #[test]
+fn the_server_follows_a_growth() {
+    let sandbox = Sandbox::new();
+    let ((_primary, address), client) = (serving(&sandbox), sandbox.client());
+    sandbox.run("resize --max-timers 3000").ok();
+    let _timers = client.timer_array(1500).unwrap();
+    let served = ask(&address, "GET /metrics HTTP/1.1\r\n\r\n");
+    for sample in ["shmtimer_timers_capacity 3000", "shmtimer_timers_allocated 1500"] {
+        assert!(served.lines().any(|line| line == sample), "{sample} in {served}");
+    }
+}
+
+#[test]
 fn a_request_may_name_the_whole_url() {
     let sandbox = Sandbox::new();
     let (_primary, address) = serving(&sandbox);

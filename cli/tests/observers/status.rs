@@ -62,8 +62,8 @@ fn names_stay_text() {
 
     assert_eq!(status(&sandbox)["callbacks"][1]["name"], AWKWARD);
     let text = sandbox.run("status --timers");
-    // The slot, the callback and its two timers.
-    assert_eq!(text.ok().matches(r#"a"} 1\nb\\u{1b}[2J時"#).count(), 4, "{}", text.stdout);
+    // The slot, the callback, its share of the pool, and its two timers.
+    assert_eq!(text.ok().matches(r#"a"} 1\nb\\u{1b}[2J時"#).count(), 5, "{}", text.stdout);
 }
 
 #[test]

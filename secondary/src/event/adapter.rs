@@ -77,7 +77,7 @@ impl Adapter {
         if !(1..=client.capacity()).contains(&(capacity as usize)) {
             return Err(Error::Invalid(format!(
                 "an adapter's capacity must be from 1 to the segment's {}, not {capacity}; \
-                 change it, or make a segment with a larger --max-timers",
+                 change it, or grow the segment with `shmtimer resize --max-timers N`",
                 client.capacity()
             )));
         }

@@ -56,7 +56,7 @@ impl fmt::Display for Refusal {
             Self::NotArmed => "the timer is not armed",
             Self::Expiring => "a consumer is handling the timer's event",
             Self::NoSpace => {
-                "the adapter or the segment is full; raise its capacity or --max-timers"
+                "the adapter or the segment is full; raise its capacity, or use `shmtimer resize`"
             }
             Self::TooEarly => "the timeout is zero; give at least one tick",
             Self::TooLate => "the timeout is beyond the adapter's longest; give fewer ticks",

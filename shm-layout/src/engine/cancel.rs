@@ -226,6 +226,7 @@ impl<H: Host> Engine<'_, H> {
         mut stopped: impl FnMut(TimerId, u64),
     ) -> Result<()> {
         self.await_slot(slot)?;
+        self.segment.catch_up()?;
         let chosen = |state: State| {
             state.is_armed()
                 && is_within(state, Some(slot))

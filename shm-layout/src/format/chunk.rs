@@ -57,8 +57,8 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn new(source: impl ChunkSource + 'static) -> Self {
-        // SAFETY: zeroes are null pointers.
-        let table = unsafe { Box::new_zeroed().assume_init() };
+        let nulls: Box<[_]> = std::iter::repeat_with(AtomicPtr::default).take(MAX_CHUNKS).collect();
+        let table = nulls.try_into().expect("it has that length");
         Self { added: AtomicU32::new(0), table, source: Box::new(source) }
     }
 

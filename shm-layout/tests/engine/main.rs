@@ -5,6 +5,7 @@
 mod crashes;
 mod damage;
 mod format;
+mod growth;
 mod model;
 mod postponing;
 mod queues;

@@ -1,4 +1,5 @@
-//! The storm: producers, consumers and the primary, killed and paused at random.
+//! The storm: producers, consumers and the primary, killed and paused at random, while the segment
+//! grows.
 //!
 //! It blows in rounds over one segment. After each, what is still armed is left to fire, the
 //! [ledger](ledger) is audited, and the segment is checked. The seed fixes who is struck and how;
@@ -15,6 +16,7 @@ use std::{env, fmt, thread};
 use fastrand::Rng;
 use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, Client, Deadline, TimerId};
+use shmtimer_primary::resize;
 use tempfile::NamedTempFile;
 
 use self::ledger::{Ledger, METRONOME_ARG, METRONOMES, Mapped, Mark, PERIOD};
@@ -25,13 +27,21 @@ const SEATS: usize = CAST.len();
 const PRODUCERS: usize = 3;
 const PRIMARY: usize = SEATS - 1;
 const KILLS_PER_ROUND: u64 = 100;
+/// The segment grows a little at each strike, from the one to the other, and so gains a chunk.
+const FIRST_GROWTH: u32 = 20_000;
+const LAST_GROWTH: u32 = 30_000;
 
 #[test]
 fn no_timer_is_lost_early_or_repeated_unmarked_in_a_storm_of_kills_and_pauses() {
     let setting = |name, default| env::var(name).map_or(default, |text| text.parse().expect(name));
     let (kills, seed) = (setting("SHMTIMER_STORM_KILLS", 200), setting("SHMTIMER_STORM_SEED", 1));
     println!("storm of {kills} kills, seed {seed}");
-    let (scene, client) = Scene::without_primary();
+    let scene = Scene::roomy();
+    let (primary, client) = (scene.primary(), scene.attach());
+    drop(primary);
+    // With most of the first extent taken, the players' timers lie on both sides of a seam.
+    (0..client.capacity() - 100).for_each(|_| _ = client.detached_timer().unwrap());
+    resize(&client, FIRST_GROWTH).unwrap();
     let (mut rng, mut report) = (Rng::with_seed(seed), Report::default());
     let calm = Census::of(&client);
     while report.kills() < kills {
@@ -60,6 +70,8 @@ struct Round<'a> {
     players: Vec<Child>,
     /// The cells' timers and the metronomes.
     timers: Vec<TimerId>,
+    /// How many timers there were before the round.
+    idle: usize,
     ledger: Mapped,
     file: NamedTempFile,
 }
@@ -68,6 +80,7 @@ impl<'a> Round<'a> {
     fn begin(scene: &'a Scene, client: &'a Client, rng: Rng, report: &'a mut Report) -> Self {
         let file = NamedTempFile::with_prefix("timer-ledger-").unwrap();
         let (ledger, mut timers) = (Ledger::map(file.path()), Vec::new());
+        let idle = Census::of(client).timers;
         ledger.shared_lcore.set(client.lcore().id().into());
         for cell in ledger.cells.as_flattened() {
             let timer = client.detached_timer().unwrap();
@@ -82,7 +95,7 @@ impl<'a> Round<'a> {
             timers.push(client.arm_detached(slot, arm).unwrap());
         }
         let mut round =
-            Self { scene, client, rng, report, players: Vec::new(), timers, ledger, file };
+            Self { scene, client, rng, report, players: Vec::new(), timers, idle, ledger, file };
         round.players = (0..SEATS).map(|seat| round.cast(seat)).collect();
         round
     }
@@ -109,6 +122,8 @@ impl<'a> Round<'a> {
             self.players[seat].pause();
             self.report.pauses += 1;
         }
+        let capacity = self.client.capacity() as u32 + self.rng.u32(..200);
+        resize(self.client, capacity.min(LAST_GROWTH)).unwrap();
         for &seat in &seats[..self.rng.usize(1..=3).min(most as usize)] {
             thread::sleep(Duration::from_micros(self.rng.u64(..2000)));
             self.kill(seat);
@@ -164,7 +179,7 @@ impl<'a> Round<'a> {
         (0..PRODUCERS).for_each(|seat| self.dismiss(seat));
         self.await_that("only the metronomes are armed", |round| {
             let census = Census::of(round.client);
-            (census.armed, census.timers) == (METRONOMES, round.timers.len())
+            (census.armed, census.timers) == (METRONOMES, round.idle + round.timers.len())
         });
         assert_sound(self.client);
         (PRODUCERS..SEATS).for_each(|seat| self.dismiss(seat));

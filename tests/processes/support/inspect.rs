@@ -20,6 +20,7 @@ pub struct Census {
 impl Census {
     pub fn of(client: &Client) -> Self {
         let segment = client.engine().unwrap().segment();
+        segment.catch_up().unwrap();
         let tables = segment.tables;
         let subscribers = tables.callbacks.iter().map(|callback| callback.queue.subscriber.get());
         Self {

@@ -18,14 +18,24 @@ static VACATED: Condvar = Condvar::new();
 pub struct Scene {
     pub location: Location,
     _dir: TempDir,
+    places: usize,
 }
 
 impl Scene {
     pub fn new() -> Self {
+        Self::taking(1)
+    }
+
+    /// A scene whose segment may grow to twice its size.
+    pub fn roomy() -> Self {
+        Self::taking(2)
+    }
+
+    fn taking(places: usize) -> Self {
         let dir = TempDir::with_prefix_in("timer-test-", "/dev/shm").unwrap();
         let location = Location::in_dir(dir.path(), "test").unwrap();
-        *VACATED.wait_while(VACANCIES.lock().unwrap(), |left| *left == 0).unwrap() -= 1;
-        Self { location, _dir: dir }
+        *VACATED.wait_while(VACANCIES.lock().unwrap(), |left| *left < places).unwrap() -= places;
+        Self { location, _dir: dir, places }
     }
 
     /// A scene with a client, and a segment whose primary has stopped.
@@ -69,8 +79,8 @@ impl Scene {
 
 impl Drop for Scene {
     fn drop(&mut self) {
-        *VACANCIES.lock().unwrap() += 1;
-        VACATED.notify_one();
+        *VACANCIES.lock().unwrap() += self.places;
+        VACATED.notify_all();
     }
 }
 
