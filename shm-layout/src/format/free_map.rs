@@ -36,23 +36,28 @@ impl<'a> FreeMap<'a> {
     /// An item that `win` wins: the lowest, which keeps the working set small, but see [`Pool`].
     #[inline]
     pub fn take(&self, mut win: impl FnMut(usize) -> bool) -> Option<usize> {
-        let (base, newest_first) = (self.first.items, self.added.is_descending());
-        // A death in `search` or `unmark` can leave an upper bit wrongly set; the leaves never are.
-        for level in [LEVELS - 1, 0] {
-            for in_chunks in [newest_first, !newest_first] {
-                let won = if !in_chunks {
-                    self.first.take(level, &mut win)
-                } else if self.added.chunks.added() != 0 {
-                    self.added.take(level, &mut |item| win(base + item)).map(|item| base + item)
-                } else {
-                    None
-                };
-                if won.is_some() {
-                    return won;
-                }
-            }
+        if self.added.chunks.added() != 0 {
+            return self.take_of_grown(&mut win);
         }
-        None
+        // A death in `search` or `unmark` can leave an upper bit wrongly set; the leaves never are.
+        self.first.search(&mut win).or_else(|| self.first.scan(&mut win))
+    }
+
+    #[inline(never)]
+    fn take_of_grown(&self, win: &mut dyn FnMut(usize) -> bool) -> Option<usize> {
+        let (base, newest_first) = (self.first.items, self.added.is_descending());
+        let tries = [false, true].map(|scan| [(scan, newest_first), (scan, !newest_first)]);
+        tries.as_flattened().iter().find_map(|&(scan, in_chunks)| {
+            let offset = if in_chunks { base } else { 0 };
+            let win = &mut |item| win(offset + item);
+            let item = match (in_chunks, scan) {
+                (false, false) => self.first.search(win),
+                (false, true) => self.first.scan(win),
+                (true, false) => self.added.search(win),
+                (true, true) => self.added.scan(win),
+            };
+            Some(offset + item?)
+        })
     }
 
     /// Call before giving `item` up.
@@ -103,50 +108,82 @@ trait Tree {
     /// Whether the highest item is taken first.
     fn is_descending(&self) -> bool;
 
-    /// Searches under each word of `level`.
+    /// Searches from the top. The levels are spelt out, so that this compiles to nested loops.
     #[inline]
-    fn take(&self, level: usize, win: &mut impl FnMut(usize) -> bool) -> Option<usize> {
-        let items = self.items();
-        let words = level_words(items, level);
-        let mut order = (0..words).map(|n| if self.is_descending() { words - 1 - n } else { n });
-        let item = order.find_map(|word| self.search(items, level, word, win))?;
-        if level == 0 {
-            self.unmark_from(1, item / 64);
-        }
+    fn search(&self, win: &mut impl FnMut(usize) -> bool) -> Option<usize> {
+        const { assert!(LEVELS == 4) };
+        self.find_word(3, |word| {
+            self.search_below(3, word, |word| {
+                self.search_below(2, word, |word| {
+                    self.search_below(1, word, |word| self.search_leaf(word, win))
+                })
+            })
+        })
+    }
+
+    /// Searches every leaf, whatever the levels above say.
+    #[cold]
+    fn scan(&self, win: &mut impl FnMut(usize) -> bool) -> Option<usize> {
+        let item = self.find_word(0, |word| self.search_leaf(word, win))?;
+        self.unmark_from(1, item / 64);
         Some(item)
     }
 
-    fn search(
+    #[inline(always)]
+    fn find_word(&self, level: usize, mut f: impl FnMut(usize) -> Option<usize>) -> Option<usize> {
+        let words = level_words(self.items(), level);
+        (0..words).find_map(|n| f(if self.is_descending() { words - 1 - n } else { n }))
+    }
+
+    #[inline(always)]
+    fn search_leaf(&self, index: usize, win: &mut impl FnMut(usize) -> bool) -> Option<usize> {
+        self.find_open(0, index, |item, word, bit| {
+            win(item).then(|| {
+                word.fetch_or(bit);
+                item
+            })
+        })
+    }
+
+    /// Searches the words under one, and marks those that turn out to be full.
+    #[inline(always)]
+    fn search_below(
         &self,
-        items: usize,
         level: usize,
         index: usize,
-        win: &mut impl FnMut(usize) -> bool,
+        mut search: impl FnMut(usize) -> Option<usize>,
+    ) -> Option<usize> {
+        self.find_open(level, index, |child, word, bit| {
+            search(child).or_else(|| {
+                let below = self.word(level - 1, child);
+                if below.get() == !0 {
+                    word.fetch_or(bit);
+                    if below.get() != !0 {
+                        word.fetch_and(!bit);
+                    }
+                }
+                None
+            })
+        })
+    }
+
+    /// Gives `f` each child of a word that exists and is not marked, with the word and its bit.
+    #[inline(always)]
+    fn find_open(
+        &self,
+        level: usize,
+        index: usize,
+        mut f: impl FnMut(usize, &U64, u64) -> Option<usize>,
     ) -> Option<usize> {
         let word = self.word(level, index);
-        let last_child = ((items - 1) >> (6 * level)) - index * 64;
-        let mut open = !word.get() & !0 >> 63_usize.saturating_sub(last_child);
+        let last = ((self.items() - 1) >> (6 * level)) - index * 64;
+        let mut open = !word.get() & !0 >> 63_usize.saturating_sub(last);
         while open != 0 {
             let bit = if self.is_descending() { open.ilog2() } else { open.trailing_zeros() };
-            open ^= 1 << bit;
-            let child = index * 64 + bit as usize;
-            if level == 0 {
-                if win(child) {
-                    word.fetch_or(1 << bit);
-                    return Some(child);
-                }
-                continue;
-            }
-            if let Some(item) = self.search(items, level - 1, child, win) {
+            if let Some(item) = f(index * 64 + bit as usize, word, 1 << bit) {
                 return Some(item);
             }
-            let below = self.word(level - 1, child);
-            if below.get() == !0 {
-                word.fetch_or(1 << bit);
-                if below.get() != !0 {
-                    word.fetch_and(!(1 << bit));
-                }
-            }
+            open ^= 1 << bit;
         }
         None
     }
