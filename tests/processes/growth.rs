@@ -5,8 +5,6 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::Signal;
-use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::Pid;
 use shmtimer::event::{Adapter, AdapterConfig};
 use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Deadline, Error, Lcores, Poll, StopOutcome, TimerId};
@@ -180,7 +178,7 @@ fn outgrown() {
     drop(spare);
 
     set_limit(libc::RLIMIT_AS, unlimited);
-    assert_eq!(client.reclaim().unwrap(), 1);
+    assert_eq!(client.reclaim().unwrap(), 2);
     let mut fired = Vec::new();
     client.alt_manage(slot, Lcores::ALL, |expiry| fired.push(expiry.arg())).unwrap();
     assert_eq!((fired, Census::of(&client).timers), (vec![5], 1));
@@ -194,7 +192,12 @@ fn outgrow(role: Role) {
     child.tell("go on");
     let child = child.ready();
     resize(&client, FIRST + 3 * CHUNK).unwrap();
-    // It dies with a list locked, and with timers in the last chunk.
+    // Both die with timers in the last chunk, and the second with a list locked.
+    let owner = scene.spawn(|| {
+        let _array = attach().timer_array(10).unwrap();
+        linger();
+    });
+    let mut owner = owner.ready();
     let mut victim = scene.spawn(|| {
         let client = attach();
         let array = client.timer_array(10).unwrap();
@@ -203,6 +206,7 @@ fn outgrow(role: Role) {
         client.alt_reset(client.plain_slot(), array.id(1), at(1)).unwrap();
     });
     assert!(victim.meets_trap() && holds_a_lock(&client, &victim));
+    owner.kill();
     child.release();
     assert_sound(&client);
 }
@@ -250,17 +254,7 @@ fn grower_at(scene: &Scene, nth: usize) -> Option<Child> {
     });
     assert!(child.meets_trap());
     // One stop on the way into each call, and one on the way out.
-    (0..2 * nth + 1).all(|_| run(&child, libc::PTRACE_SYSCALL) == Signal::SIGTRAP).then_some(child)
-}
-
-/// Lets a traced child run, and returns the signal that stops it next.
-fn run(child: &Child, request: libc::c_uint) -> Signal {
-    // SAFETY: these requests take no address.
-    assert_eq!(unsafe { libc::ptrace(request, child.pid(), 0_usize, 0_usize) }, 0);
-    match waitpid(Pid::from_raw(child.pid() as i32), None).unwrap() {
-        WaitStatus::Stopped(_, signal) => signal,
-        status => panic!("the grower failed: {status:?}"),
-    }
+    (0..2 * nth + 1).all(|_| child.trace(libc::PTRACE_SYSCALL) == Signal::SIGTRAP).then_some(child)
 }
 
 #[test]
@@ -277,7 +271,7 @@ fn a_grower_killed_or_paused_at_any_system_call_harms_nobody() {
         } else {
             // A rival that wants less must leave the pages that the other is about to publish.
             resize(&client, FIRST + 1).unwrap();
-            assert_eq!(run(&grower, libc::PTRACE_CONT), Signal::SIGSTOP);
+            assert_eq!(grower.trace(libc::PTRACE_CONT), Signal::SIGSTOP);
             assert_eq!(client.capacity() as u32, FIRST + CHUNK + 1);
         }
         assert_exactly_reserved(&client);

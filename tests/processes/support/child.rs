@@ -149,6 +149,18 @@ impl Child {
         self.status = WaitStatus::StillAlive;
     }
 
+    /// Lets a child that has asked to be traced run, and returns the signal that stops it next.
+    #[track_caller]
+    pub fn trace(&mut self, request: libc::c_uint) -> Signal {
+        // SAFETY: the requests that resume a child take no address.
+        assert_eq!(unsafe { libc::ptrace(request, self.pid.as_raw(), 0_usize, 0_usize) }, 0);
+        self.look(WaitPidFlag::empty());
+        match self.status {
+            WaitStatus::Stopped(_, signal) => signal,
+            status => panic!("the child ended: {status:?}"),
+        }
+    }
+
     /// Sends `SIGKILL`, and does not wait for it to take effect.
     pub fn doom(&mut self) {
         if !self.has_ended() {
