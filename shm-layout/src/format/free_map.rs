@@ -33,7 +33,7 @@ impl<'a> FreeMap<'a> {
         Self { first: Packed { levels, items }, added: Chunked { chunks, pool } }
     }
 
-    /// An item that `win` wins: the lowest, which keeps the working set small, but see [`Pool`].
+    /// An item that `win` wins: the lowest, which keeps the working set small, but see `Pool`.
     #[inline]
     pub fn take(&self, mut win: impl FnMut(usize) -> bool) -> Option<usize> {
         if self.added.chunks.added() != 0 {
