@@ -158,7 +158,7 @@ impl Service {
         }
         let (segment, list) = (self.engine.segment(), slot.list(list));
         let here = segment.states().filter(|(_, state)| state.is_pending_on(list));
-        let deadline = |index: u32| segment.records[index as usize].deadline.get();
+        let deadline = |index: u32| segment.records[index as usize].deadline().get();
         let mut found: Vec<_> =
             here.map(|(index, state)| (deadline(index), segment.timer_id(index, state))).collect();
         found.sort_unstable();

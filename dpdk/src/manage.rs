@@ -31,7 +31,7 @@ impl Service {
         let polled = CALLBACK.with(|callback| {
             let outer = callback.get();
             let polled = self.engine.poll(slot, lists, limits, |expiry| {
-                self.engine.foresee(slot, expiry.lcore.into(), |arg| Address(arg).prefetch());
+                self.engine.upcoming_args(slot, expiry.lcore.into(), |arg| Address(arg).prefetch());
                 let Some(timer) = self.begin(slot, expiry, caller) else { return };
                 callback.set(Callback::Holding(ptr::from_ref(timer)));
                 call(timer);

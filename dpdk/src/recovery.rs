@@ -120,7 +120,7 @@ impl Service {
             let record = &segment.records[index as usize];
             state.is_armed()
                 && ptr::eq(Address(record.arg.get()).pointer(), timer)
-                && timer.staged_for(record.deadline.get()).is_some()
+                && timer.staged_for(record.deadline().get()).is_some()
         })?;
         Some(segment.timer_id(index, state))
     }

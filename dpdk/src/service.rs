@@ -154,8 +154,8 @@ impl Service {
     pub fn statistics(self, slot: SlotId) -> String {
         let segment = self.engine.segment();
         let lists = || (0..LCORES).map(|lcore| segment.list(slot.list(lcore)));
-        let reset: u64 = lists().map(|list| list.intent.armed.get()).fold(0, u64::wrapping_add);
-        let stop: u64 = lists().map(|list| list.intent.cancelled.get()).fold(0, u64::wrapping_add);
+        let reset: u64 = lists().map(|list| list.armed()).fold(0, u64::wrapping_add);
+        let stop: u64 = lists().map(|list| list.cancelled()).fold(0, u64::wrapping_add);
         let calls =
             self.attachment.lcores.iter().map(|l| l.manage_calls[slot.index()].load(Relaxed));
         let manage = calls.fold(0, u64::wrapping_add);

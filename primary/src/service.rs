@@ -11,7 +11,7 @@ use shmtimer_linux::{Engine, LONGEST_SLEEP, LinuxHost, Relayed, clock, sleep_unt
 
 /// The most expiries from one slot before the next has its turn.
 const BATCH: usize = 256;
-/// How soon a list or a queue that could not be had is tried again, in nanoseconds.
+/// How soon a damaged list, or a queue that could not be had, is tried again, in nanoseconds.
 const RETRY_NS: u64 = 200_000;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -44,9 +44,10 @@ pub(crate) fn serve(client: &Client, share: Share, stop: &AtomicBool) {
     let _ = nix::sys::prctl::set_timerslack(1);
     let mut heard = None;
     loop {
-        // Whoever changes the slot table rings the bell. A core that never sleeps does not heed
-        // it, so that ringing stays free of system calls.
-        let rings = if share.wake_margin.is_some() { engine.heed(bell) } else { bell.rings.load() };
+        // Whoever changes the slot table rings the bell. A core that never sleeps does not listen
+        // to it, so that ringing stays free of system calls.
+        let rings =
+            if share.wake_margin.is_some() { engine.listen(bell) } else { bell.rings.load() };
         if stop.load(SeqCst) {
             return;
         }
@@ -92,7 +93,7 @@ impl ServiceCore<'_> {
                 }
                 match self.poster.poll(slot, !0, limits) {
                     Ok(polled) => {
-                        (fired, passed) = (fired + polled.fired, polled.passed);
+                        (fired, passed) = (fired + polled.fired, polled.damaged);
                         polled.damage.into_iter().for_each(|damage| self.complain(damage.into()));
                     }
                     Err(fault @ Fault::Unmapped(_)) => {

@@ -194,7 +194,7 @@ fn claim_unused(engine: &Engine, lcore: Lcore) -> bool {
     let has_timers = || {
         let slots = segment.tables.slots.iter().filter_map(|slot| slot.id());
         let mut polled = slots.filter(|slot| slot.kind() != SlotKind::Served);
-        polled.any(|slot| segment.list(slot.list(lcore)).head.len.get() != 0)
+        polled.any(|slot| segment.waiting(slot.list(lcore)) != 0)
     };
     if has_timers() || engine.claim_lcore(lcore).is_err() {
         return false;

@@ -26,10 +26,10 @@ impl Client {
         }
         let (bell, end) = (engine.bell(slot.0), clock::now().saturating_add(nanos(timeout)));
         loop {
-            let rings = engine.heed(bell);
+            let rings = engine.listen(bell);
             self.explain(engine.check_slot(slot.0))?;
             let now = clock::now();
-            let due = engine.earliest(slot.0, lcores) <= now;
+            let due = engine.outlook(&[(slot.0, lcores)], now).due <= now;
             if due || now >= end {
                 return Ok(due);
             }

@@ -27,10 +27,10 @@ pub struct Stats {
 impl Stats {
     pub(crate) fn of_lists<'a>(lists: impl IntoIterator<Item = &'a List>) -> Self {
         lists.into_iter().fold(Self::default(), |sum, list| Self {
-            armed: sum.armed.wrapping_add(list.intent.armed.get()),
-            cancelled: sum.cancelled.wrapping_add(list.intent.cancelled.get()),
+            armed: sum.armed.wrapping_add(list.armed()),
+            cancelled: sum.cancelled.wrapping_add(list.cancelled()),
             fired: sum.fired.wrapping_add(count(&list.lateness)),
-            missed: sum.missed.wrapping_add(list.intent.missed.get()),
+            missed: sum.missed.wrapping_add(list.missed.get()),
             waiting: sum.waiting + u64::from(list.head.len.get()),
             queued: 0,
         })
@@ -38,10 +38,10 @@ impl Stats {
 
     pub(crate) fn of_callback(segment: &Segment, id: CallbackId) -> Self {
         let callback = segment.callback(id.0);
-        let tallies = || segment.tables.tallies.iter().map(|lcore| &lcore[id.0.index()]);
+        let (armed, cancelled) = segment.tables.counts(id.0);
         Self {
-            armed: tallies().map(|tally| tally.armed.get()).fold(0, u64::wrapping_add),
-            cancelled: tallies().map(|tally| tally.cancelled.get()).fold(0, u64::wrapping_add),
+            armed,
+            cancelled,
             fired: count(&callback.lateness),
             missed: callback.missed.get(),
             waiting: 0,
@@ -60,7 +60,8 @@ impl Client {
         let engine = self.engine()?;
         self.explain(engine.check_slot(slot.0))?;
         let lists = lcores.into().iter().map(|lcore| slot.0.list(lcore.id().into()));
-        Ok(Stats::of_lists(lists.map(|list| engine.segment().list(list))))
+        let waiting = lists.clone().map(|list| u64::from(engine.segment().waiting(list))).sum();
+        Ok(Stats { waiting, ..Stats::of_lists(lists.map(|list| engine.segment().list(list))) })
     }
 
     /// The sums for one callback ID, over every slot and process.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use std::{fmt, io, thread};
 
 use shmtimer_layout::format::Waiters;
-use shmtimer_linux::{LinuxHost, Readiness, clock, futex};
+use shmtimer_layout::{Claim, Precision};
+use shmtimer_linux::{Readiness, clock, futex};
 
 use crate::error::io_error;
 use crate::manage::Delivering;
@@ -43,8 +44,7 @@ pub struct Subscription {
 /// counts as running, and only this thread may reset or stop it.
 pub struct Delivery<'a> {
     expiry: Expiry,
-    /// `None` once dropped.
-    inner: Option<shmtimer_layout::Delivery<'a, 'a, LinuxHost>>,
+    claim: Claim<'a>,
     client: &'a Client,
     /// Whether it was received by a destructor during a panic, which is then no failure of its own.
     panicking: bool,
@@ -129,11 +129,18 @@ impl Subscription {
         let (adapter, panicking, mut count) =
             (self.adapter.map(|slot| slot.0), thread::panicking(), 0);
         client
-            .explain(engine.take_batch(adapter, self.callback.0, limit, clock::now, |inner| {
-                let (expiry, _delivering) = (Expiry(*inner.expiry()), Delivering::begin());
-                keep(Delivery { expiry, inner: Some(inner), client, panicking, _delivering });
-                count += 1;
-            }))
+            .explain(engine.take_batch(
+                adapter,
+                self.callback.0,
+                limit,
+                read_clock,
+                #[inline(always)]
+                |expiry, claim| {
+                    let (expiry, _delivering) = (Expiry(expiry), Delivering::begin());
+                    keep(Delivery { expiry, claim, client, panicking, _delivering });
+                    count += 1;
+                },
+            ))
             .inspect_err(|error| self.retrigger(error))?;
         Ok(count)
     }
@@ -239,14 +246,12 @@ impl Deref for Delivery<'_> {
 impl Drop for Delivery<'_> {
     #[inline]
     fn drop(&mut self) {
-        let Some(inner) = self.inner.take() else { return };
-        if self.client.engine().is_err() {
-            // A forked child must not finish what its parent is still doing.
-            std::mem::forget(inner);
-        } else if thread::panicking() && !self.panicking {
-            inner.give_back();
+        // A forked child must not finish what its parent is still doing.
+        let Ok(engine) = self.client.engine() else { return };
+        if thread::panicking() && !self.panicking {
+            engine.give_back(&self.claim)
         } else {
-            inner.finish();
+            engine.finish(&self.claim)
         }
     }
 }
@@ -254,5 +259,13 @@ impl Drop for Delivery<'_> {
 impl fmt::Debug for Delivery<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.expiry.fmt(f)
+    }
+}
+
+#[inline(always)]
+fn read_clock(precision: Precision) -> u64 {
+    match precision {
+        Precision::Exact => clock::now(),
+        Precision::Rough => clock::not_before_now(),
     }
 }

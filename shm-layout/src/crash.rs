@@ -1,4 +1,4 @@
-//! Crash points: a trap on the calling thread's nth write to shared memory. Test builds only.
+//! Crash points: a trap on the calling thread's nth write or access to shared memory. Test builds only.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 #[derive(Clone, Copy)]
 enum Fuse {
     Unlit,
-    Burning { writes_left: u64, trap: fn() },
+    Burning { left: u64, reads_count: bool, trap: fn() },
     Dead,
 }
 
@@ -20,7 +20,12 @@ struct Death;
 ///
 /// A trap that raises `SIGKILL` or `SIGSTOP` kills or pauses a real process at that point.
 pub fn trap_after(writes: u64, trap: fn()) {
-    FUSE.set(Fuse::Burning { writes_left: writes, trap });
+    FUSE.set(Fuse::Burning { left: writes, reads_count: false, trap });
+}
+
+/// As [`trap_after`], counting reads too.
+pub fn trap_after_accesses(accesses: u64, trap: fn()) {
+    FUSE.set(Fuse::Burning { left: accesses, reads_count: true, trap });
 }
 
 /// Removes the trap, and says whether it was still set.
@@ -31,10 +36,18 @@ pub fn disarm() -> bool {
 /// Runs `operation` as if its process were killed after `writes` writes: it unwinds, and the
 /// writes of its destructors are discarded. Returns `None` if that happened.
 pub fn die_after<T>(writes: u64, operation: impl FnOnce() -> T) -> Option<T> {
-    trap_after(writes, || {
-        FUSE.set(Fuse::Dead);
-        resume_unwind(Box::new(Death));
-    });
+    trap_after(writes, || die());
+    unless_killed(operation)
+}
+
+/// For a trap within [`unless_killed`].
+pub fn die() -> ! {
+    FUSE.set(Fuse::Dead);
+    resume_unwind(Box::new(Death))
+}
+
+/// Runs `operation`, and then removes the trap. Returns `None` if that called [`die`].
+pub fn unless_killed<T>(operation: impl FnOnce() -> T) -> Option<T> {
     let outcome = catch_unwind(AssertUnwindSafe(operation));
     disarm();
     match outcome {
@@ -45,15 +58,30 @@ pub fn die_after<T>(writes: u64, operation: impl FnOnce() -> T) -> Option<T> {
 }
 
 #[inline]
+pub(crate) fn before_read() {
+    if let Fuse::Burning { reads_count: true, .. } = FUSE.get() {
+        burn();
+    }
+}
+
+#[inline]
 pub(crate) fn survives_write() -> bool {
     match FUSE.get() {
         Fuse::Unlit => {}
         Fuse::Dead => return false,
-        Fuse::Burning { writes_left: 0, trap } => {
+        Fuse::Burning { .. } => burn(),
+    }
+    true
+}
+
+#[inline(never)]
+fn burn() {
+    let Fuse::Burning { left, reads_count, trap } = FUSE.get() else { return };
+    match left.checked_sub(1) {
+        Some(left) => FUSE.set(Fuse::Burning { left, reads_count, trap }),
+        None => {
             disarm();
             trap();
         }
-        Fuse::Burning { writes_left, trap } => trap_after(writes_left - 1, trap),
     }
-    true
 }

@@ -14,6 +14,9 @@ pub trait Host {
     /// A number below 2^22 that no other live thread of this process has.
     fn thread(&self) -> u32;
 
+    /// Nanoseconds on a clock that all processes share. It times stalls, and never a timer.
+    fn now(&self) -> u64;
+
     /// Takes the token of `entry`, unless it is held, by this process too.
     fn take_token(&self, entry: usize) -> bool;
 
@@ -24,10 +27,6 @@ pub trait Host {
 
     /// Gives up the CPU for a moment. Returns false when it is time to stop waiting.
     fn wait(&self, wait: &mut Self::Wait) -> bool;
-
-    /// As [`Host::wait`], but it is time to stop once a holder that was only preempted has
-    /// probably had its turn.
-    fn wait_briefly(&self, wait: &mut Self::Wait) -> bool;
 
     /// Wakes the threads that sleep on `word` with any bit of `mask`.
     fn wake(&self, word: &U32, mask: u32);

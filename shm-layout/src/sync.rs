@@ -18,13 +18,17 @@ use loom::sync::atomic;
 use std::sync::atomic;
 
 #[cfg(feature = "crash-points")]
-use crate::crash::survives_write;
+use crate::crash::{before_read, survives_write};
 
 #[cfg(not(feature = "crash-points"))]
 #[inline(always)]
 fn survives_write() -> bool {
     true
 }
+
+#[cfg(not(feature = "crash-points"))]
+#[inline(always)]
+fn before_read() {}
 
 macro_rules! word {
     ($name:ident, $int:ty, $atomic:ident) => {
@@ -35,6 +39,7 @@ macro_rules! word {
         impl $name {
             #[inline(always)]
             pub fn get(&self) -> $int {
+                before_read();
                 self.0.load(Relaxed)
             }
 
@@ -117,6 +122,156 @@ word!(U8, u8, AtomicU8);
 word!(U16, u16, AtomicU16);
 word!(U32, u32, AtomicU32);
 word!(U64, u64, AtomicU64);
+
+/// Two words that can change in one step.
+#[derive(Debug, Default)]
+#[repr(C, align(16))]
+pub struct Pair {
+    first: U64,
+    pub second: U64,
+}
+
+impl Pair {
+    /// Each word as it was at some moment. Only [`Pair::cas`] shows that they belong together.
+    #[inline(always)]
+    pub fn get(&self) -> (u64, u64) {
+        (self.first(), self.second.load())
+    }
+
+    /// Applies `change` in one step, and returns the result.
+    #[inline]
+    pub fn update(&self, change: impl Fn((u64, u64)) -> (u64, u64)) -> (u64, u64) {
+        loop {
+            let old = self.get();
+            if self.cas(old, change(old)) {
+                return change(old);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn store_first(&self, value: u64) {
+        #[cfg(loom)]
+        while !self.cas_first(self.first(), value) {}
+        #[cfg(not(loom))]
+        self.first.store(value);
+    }
+}
+
+#[cfg(not(loom))]
+impl Pair {
+    #[inline(always)]
+    pub fn first(&self) -> u64 {
+        self.first.load()
+    }
+
+    #[inline(always)]
+    #[must_use]
+    pub fn cas_first(&self, old: u64, new: u64) -> bool {
+        self.first.cas(old, new)
+    }
+
+    /// Sequentially consistent.
+    #[inline(always)]
+    #[must_use]
+    pub fn cas(&self, old: (u64, u64), new: (u64, u64)) -> bool {
+        !survives_write() || self.compare_exchange(old, new)
+    }
+
+    /// Spelled out, since `portable_atomic` would call through a pointer unless the build may assume
+    /// the instruction. All but the very first x86-64 processors have it.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    fn compare_exchange(&self, old: (u64, u64), new: (u64, u64)) -> bool {
+        let swapped: u8;
+        // SAFETY: `self` is 16 aligned bytes of atomics. The compiler keeps `rbx` for itself, so it
+        // is swapped in and out, and the other operands are in fixed registers that cannot be it.
+        unsafe {
+            std::arch::asm!(
+                "xchg rsi, rbx",
+                "lock cmpxchg16b xmmword ptr [rdi]",
+                "mov rbx, rsi",
+                "sete cl",
+                in("rdi") self,
+                inout("rsi") new.0 => _,
+                in("rcx") new.1,
+                lateout("cl") swapped,
+                inout("rax") old.0 => _,
+                inout("rdx") old.1 => _,
+                options(nostack),
+            );
+        }
+        swapped != 0
+    }
+
+    #[cfg(not(target_arch = "x86_64"))]
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    fn compare_exchange(&self, old: (u64, u64), new: (u64, u64)) -> bool {
+        use portable_atomic::AtomicU128;
+        const { assert!(AtomicU128::is_always_lock_free() && cfg!(target_endian = "little")) };
+        let join = |(first, second): (u64, u64)| u128::from(second) << 64 | u128::from(first);
+        // SAFETY: `self` is 16 aligned bytes of atomics, and outlives the reference.
+        let both = unsafe { AtomicU128::from_ptr(std::ptr::from_ref(self).cast_mut().cast()) };
+        both.compare_exchange(join(old), join(new), SeqCst, SeqCst).is_ok()
+    }
+}
+
+/// Loom has no such atomic, so the first word is `BUSY` while the two are changing.
+#[cfg(loom)]
+impl Pair {
+    const BUSY: u64 = u64::MAX;
+
+    pub fn first(&self) -> u64 {
+        loop {
+            match self.first.load() {
+                Self::BUSY => relax(),
+                first => return first,
+            }
+        }
+    }
+
+    #[must_use]
+    pub fn cas_first(&self, old: u64, new: u64) -> bool {
+        loop {
+            match self.first.0.compare_exchange(old, new, SeqCst, SeqCst) {
+                Err(Self::BUSY) => relax(),
+                outcome => return outcome.is_ok(),
+            }
+        }
+    }
+
+    #[must_use]
+    pub fn cas(&self, old: (u64, u64), new: (u64, u64)) -> bool {
+        self.cas_first(old.0, Self::BUSY) && {
+            let swapped = self.second.cas(old.1, new.1);
+            self.first.swap(if swapped { new.0 } else { old.0 });
+            swapped
+        }
+    }
+}
+
+/// Starts a cache line, and shares none with what follows.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub struct Line<T>(T);
+
+impl<T> Deref for Line<T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// Keeps a thread's writes on either side in program order, as a repair will assume. A death is like
+/// a signal to that thread, so only the compiler need be told.
+#[inline(always)]
+pub fn in_order() {
+    std::sync::atomic::compiler_fence(SeqCst);
+}
 
 /// Keeps earlier writes ahead of later reads. Each use names the fence that it pairs with.
 #[inline]

@@ -6,7 +6,7 @@
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use loom::thread;
 use shmtimer_layout::format::*;
@@ -21,6 +21,7 @@ const LIMITS: Limits = Limits { now: 100, count: !0, patient: true };
 struct Kernel {
     tokens: AtomicU32,
     wakes: AtomicU32,
+    clock: AtomicU64,
 }
 
 struct LoomHost(Arc<Kernel>);
@@ -47,8 +48,9 @@ impl Host for LoomHost {
         true
     }
 
-    fn wait_briefly(&self, (): &mut ()) -> bool {
-        false
+    /// Every stall seems long, so that nobody but a patient waiter waits.
+    fn now(&self) -> u64 {
+        self.0.clock.fetch_add(20_000_000, SeqCst)
     }
 
     fn wake(&self, _: &U32, _: u32) {
@@ -209,8 +211,8 @@ fn a_sleeper_sees_an_earlier_arm_or_is_woken_by_it() {
     // List 2 has never been used, so the sleeper does not yet watch it.
     fn race<const LCORE: usize>(a: &'static Process, b: &'static Process, slot: SlotId) {
         let other = spawn(move || b.arm_new(&arming(slot, LCORE, 5000)).unwrap());
-        let rings = a.heed(a.bell(slot));
-        let until = a.set_alarms(&[(slot, !0)], 90_000);
+        let rings = a.listen(a.bell(slot));
+        let until = a.set_alarms(&[(slot, !0)], 0, 90_000);
         other.join().unwrap();
         let woken = a.bell(slot).rings.load() != rings && a.host().0.wakes.load(SeqCst) > 0;
         assert!(until == 5000 || woken);

@@ -18,9 +18,6 @@ use crate::wake::inbox::Network;
 use crate::wake::waker::Waker;
 use crate::wake::watch::SharedWatch;
 
-/// About how long the scheduler keeps a runnable thread waiting on a busy CPU.
-const TIME_SLICE: Duration = Duration::from_millis(5);
-
 thread_local!(static THREAD_ID: Cell<u32> = const { Cell::new(0) });
 
 /// The engine of an attached process.
@@ -116,8 +113,8 @@ impl Host for LinuxHost {
         waited < self.lock_timeout
     }
 
-    fn wait_briefly(&self, since: &mut Self::Wait) -> bool {
-        self.wait(since) && since.is_some_and(|since| since.elapsed() < TIME_SLICE)
+    fn now(&self) -> u64 {
+        crate::clock::now()
     }
 
     fn wake(&self, word: &U32, mask: u32) {

@@ -1,13 +1,13 @@
-//! A paused process is never robbed, and delays only what it has locked.
+//! A paused process is never robbed, and delays nobody.
 
 use shmtimer::internal::ClientInternals;
-use shmtimer::{Arm, AttachOptions, CallbackId, Client, Error, Lcore, StopOutcome};
+use shmtimer::{Arm, AttachOptions, CallbackId, Client, Lcore, StopOutcome};
 use shmtimer_layout::crash;
 
 use crate::support::*;
 
 #[test]
-fn a_list_that_a_paused_process_has_locked_is_passed_by_and_never_taken() {
+fn a_list_that_a_paused_process_has_locked_is_never_taken_and_its_timers_still_fire() {
     let (scene, client) = Scene::without_primary();
     let impatient = AttachOptions::new().lock_timeout(50 * MS).attach(&scene.location).unwrap();
     let mut child = scene.spawn(|| {
@@ -22,15 +22,17 @@ fn a_list_that_a_paused_process_has_locked_is_passed_by_and_never_taken() {
     assert!(child.meets_trap() && holds_a_lock(&client, &child));
 
     let _primary = scene.primary();
-    let refusal = impatient.arm_detached(client.served_slot().unwrap(), Arm::now().on(locked));
-    assert!(matches!(refusal, Err(Error::Locked { pid, .. }) if pid == child.pid()), "{refusal:?}");
-    assert_served(&client);
+    impatient
+        .arm_detached(client.served_slot().unwrap(), Arm::after(MS).arg(3).on(locked))
+        .unwrap();
     let subscription = client.subscribe(CallbackId::DEFAULT).unwrap();
-    assert!(subscription.try_recv().unwrap().is_none());
+    let mut args = [(); 2].map(|()| receive(&subscription).arg());
+    args.sort_unstable();
+    assert!(args == [1, 3] && holds_a_lock(&client, &child));
 
     child.resume();
     child.finish();
-    assert_eq!([(); 2].map(|()| receive(&subscription).arg()), [1, 2]);
+    assert_eq!(receive(&subscription).arg(), 2);
     assert_eq!(recoveries(&client), 0);
     assert_sound(&client);
 }

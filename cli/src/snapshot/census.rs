@@ -61,7 +61,7 @@ impl Census {
 
 /// The record's deadline, unless it has left `state`: a new arming may be on another clock.
 fn deadline(record: &Record, state: State) -> Option<u64> {
-    let deadline = record.deadline.load();
+    let deadline = record.deadline().load();
     (record.state() == state).then_some(deadline)
 }
 

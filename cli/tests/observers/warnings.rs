@@ -112,7 +112,7 @@ fn the_holder_of_any_lock_is_named_while_it_does_nothing() {
     let segment = engine.segment();
     let locks = [
         (&segment.list(ListId::new(5)).lock, "lcore 5 in slot 0"),
-        (&segment.callback(format::CallbackId::DEFAULT).queue.head.lock, "queue of callback ID 0"),
+        (&*segment.callback(format::CallbackId::DEFAULT).queue.head.lock, "queue of callback ID 0"),
         (&segment.tables.registry, "tables"),
     ];
     for (lock, words) in locks {

@@ -106,10 +106,8 @@ impl Adapter {
         ticks: impl Fn(&EventTimer) -> u64,
     ) -> Result<BurstOutcome> {
         let first = self.arm_once(timers, &ticks)?;
-        let list = || self.client.0.engine().segment().list(self.slot.0.list(LCORE));
-        if first.refusal != Some(Refusal::NoSpace)
-            || list().head.len.get() >= self.settings.capacity
-        {
+        let waiting = || self.client.0.engine().segment().waiting(self.slot.0.list(LCORE));
+        if first.refusal != Some(Refusal::NoSpace) || waiting() >= self.settings.capacity {
             return Ok(first);
         }
         // It is the segment that is full, and the dead may have timers to give back.

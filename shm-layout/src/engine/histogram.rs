@@ -31,7 +31,7 @@ impl<'s> Recorder<'s> {
 
     #[inline(always)]
     pub fn note(&mut self, state: State, late: u64) {
-        if !state.is_like(self.state) || late < self.floor {
+        if !state.is_like(self.state) || late < self.floor || self.count == 0 {
             self.flush();
             let floor = Lateness::bucket(late).checked_sub(1).and_then(Lateness::bound);
             (self.state, self.floor) = (state, floor.unwrap_or(0));
@@ -41,7 +41,7 @@ impl<'s> Recorder<'s> {
     }
 
     #[inline(always)]
-    fn flush(&mut self) {
+    pub fn flush(&mut self) {
         let (count, sum) = (std::mem::take(&mut self.count), std::mem::take(&mut self.sum));
         let add = |lateness: &Lateness| {
             lateness.buckets[Lateness::bucket(self.floor)].fetch_add(count);

@@ -2,16 +2,21 @@
 //!
 //! A waiter spins, then asks the kernel whether the holder lives. If it does not, the waiter takes
 //! the lock and repairs what it guards. Should the waiter die in turn, the lock names a dead
-//! process again, and the next one starts over. A live holder is never robbed.
+//! process again, and the next one starts over. A live holder is never robbed. It is marked as
+//! stalled instead, so that later waiters know how long it has been, and need not wait themselves.
 
 use super::{Engine, Timer};
-use crate::format::{Holder, List, ListId, Lock, State};
+use crate::format::{Holder, Intent, List, ListId, Lock, LockWord, SPARES};
 use crate::skiplist::Skiplist;
-use crate::sync::relax;
+use crate::sync::{fence, in_order, relax};
 use crate::{Damage, Fault, Host, Result};
 
 /// About 25 µs: longer than a running holder keeps a lock.
 const SPINS: u32 = if cfg!(loom) { 1 } else { 1024 };
+/// In nanoseconds: long enough to yield to a holder on the same CPU, or to outlast its page fault.
+const BRIEF: u64 = 200_000;
+/// In nanoseconds: a holder that is stalled for this long is taken to be paused, not just preempted.
+pub(super) const PAUSED_AFTER: u64 = 10_000_000;
 
 /// What to do about a lock that is held.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,10 +25,23 @@ pub(super) enum Patience {
     None,
     /// Go ahead of other waiters, but pass by a holder that is not running.
     Poller,
-    /// Wait for a holder that was only preempted.
+    /// Wait for a moment, and then do without.
     Brief,
+    /// Wait for a holder that was preempted, but not for one that is paused.
+    Long,
     /// Wait as long as the host allows.
     Full,
+}
+
+impl Patience {
+    fn nanoseconds(self) -> u64 {
+        match self {
+            Self::None | Self::Poller => 0,
+            Self::Brief => BRIEF,
+            Self::Long => PAUSED_AFTER,
+            Self::Full => u64::MAX,
+        }
+    }
 }
 
 /// Proof of holding a lock.
@@ -49,12 +67,50 @@ impl ListGuard<'_> {
     pub fn is_wanted(&self) -> bool {
         self.list.lock.wanted.get() != 0
     }
+
+    /// Names a timer that has no entry here, before it is given one.
+    #[inline(always)]
+    pub fn begin_filing(&self, timer: Timer) {
+        self.list.intent.begin(timer.index(), self.skiplist.len());
+        in_order();
+    }
+
+    /// Names a timer, before its `entry` here is removed or replaced.
+    #[inline(always)]
+    pub fn begin_removing(&self, index: u32, entry: u32) {
+        self.list.intent.entry.set(entry);
+        self.list.intent.begin(index, self.skiplist.len().wrapping_sub(1));
+        in_order();
+    }
+
+    /// Lowers the published earliest key. It comes before the commit, so no death can hide a timer.
+    #[inline(always)]
+    pub fn announce(&self, key: u64) {
+        if key < self.list.beacon.earliest() {
+            self.list.beacon.set_earliest(key);
+            // Pairs with the fence in `set_alarms`: the sleeper sees this key, or we see its alarm.
+            fence();
+        }
+    }
 }
 
-/// A timer's state, and the lock of its list if it takes that to change it.
-pub(super) type LockedTimer<'a> = (Option<ListGuard<'a>>, State);
+pub(super) struct SpareGuard<'a> {
+    pub number: usize,
+    pub intent: &'a Intent,
+    _guard: Guard<'a>,
+}
 
-impl<H: Host> Engine<'_, H> {
+/// The lists that could not be had, so that each is waited for once and not once for each timer.
+#[derive(Default)]
+pub(super) struct Blocked(Vec<ListId>);
+
+impl Blocked {
+    pub fn contains(&self, list: ListId) -> bool {
+        self.0.contains(&list)
+    }
+}
+
+impl<'a, H: Host> Engine<'a, H> {
     /// Takes `lock`, and runs `repair` first if its holder died.
     #[inline(always)]
     pub(super) fn lock<'l>(
@@ -63,7 +119,8 @@ impl<H: Host> Engine<'_, H> {
         patience: Patience,
         repair: impl FnOnce() -> Result<()>,
     ) -> Result<Guard<'l>> {
-        let stand_back = patience == Patience::Full && lock.wanted.get() != 0;
+        let stand_back =
+            matches!(patience, Patience::Brief | Patience::Full) && lock.wanted.get() != 0;
         if stand_back || !lock.take(Holder::NOBODY, self.me) {
             self.contend(lock, patience, repair)?;
         }
@@ -89,72 +146,121 @@ impl<H: Host> Engine<'_, H> {
     ) -> Result<()> {
         let inherited = match patience {
             Patience::None => Err(Fault::Locked(lock.holder().unwrap_or(Holder::NOBODY))),
-            Patience::Poller => {
+            Patience::Poller | Patience::Long => {
+                // If it has to pass by, its wish stays: it may itself have preempted the holder,
+                // and will be back in a moment.
                 lock.wanted.set(1);
-                let outcome = self.spin_then_ask(lock, || false);
-                lock.wanted.set(0);
-                outcome
+                self.spin_then_ask(lock, patience).inspect(|_| lock.wanted.set(0))
             }
-            Patience::Brief => {
-                let mut wait = H::Wait::default();
-                self.spin_then_ask(lock, || self.host.wait_briefly(&mut wait))
-            }
-            Patience::Full => {
-                // The poller may be paused or dead, so its wish holds only so long.
-                (0..SPINS).take_while(|_| lock.wanted.get() != 0).for_each(|_| relax());
-                if lock.wanted.get() != 0 {
-                    lock.wanted.set(0);
-                }
-                let mut wait = H::Wait::default();
-                self.spin_then_ask(lock, || self.host.wait(&mut wait))
+            Patience::Brief | Patience::Full => {
+                self.stand_back(lock);
+                self.spin_then_ask(lock, patience)
             }
         };
-        if let Some(dead) = inherited? {
-            let repaired = self.segment.catch_up().and_then(|()| {
-                self.segment.tables.header.recoveries.fetch_add(1);
-                repair()
-            });
-            repaired.inspect_err(|fault| match fault {
-                // The repair is left to a process that can see the whole segment.
-                Fault::Unmapped(_) | Fault::Damaged(Damage::Capacity) => {
-                    _ = lock.take(self.me, dead)
-                }
-                _ => lock.release(),
-            })?;
+        let Some(dead) = inherited? else { return Ok(()) };
+        match self.segment.catch_up().and_then(|()| repair()) {
+            Ok(()) => self.segment.tables.header.recoveries.fetch_add(1),
+            // The repair is left to a process that can see the whole segment, or has time for it.
+            Err(
+                fault @ (Fault::Unmapped(_) | Fault::Locked(_) | Fault::Damaged(Damage::Capacity)),
+            ) => {
+                lock.hand_back(dead);
+                lock.mark_stalled(dead, self.host.now());
+                return Err(fault);
+            }
+            Err(fault) => {
+                lock.release();
+                return Err(fault);
+            }
         }
         Ok(())
     }
 
-    /// Takes `lock`, and returns the dead holder that it was from, if any.
-    fn spin_then_ask(
-        &self,
-        lock: &Lock,
-        mut keep_waiting: impl FnMut() -> bool,
-    ) -> Result<Option<Holder>> {
-        let mut spins = SPINS;
+    /// Lets a poller go first. It may be paused or dead, so its wish holds only so long.
+    fn stand_back(&self, lock: &Lock) {
+        let wanted = || lock.wanted.get() != 0 && lock.word().stall().is_none();
+        (0..SPINS).take_while(|_| wanted()).for_each(|_| relax());
+        if wanted() {
+            let (mut wait, start) = (H::Wait::default(), self.host.now());
+            while wanted() && self.host.now() - start < BRIEF && self.host.wait(&mut wait) {}
+            lock.wanted.set(0);
+        }
+    }
+
+    /// Takes `lock`, and returns what it was if that was from a dead holder.
+    fn spin_then_ask(&self, lock: &Lock, patience: Patience) -> Result<Option<LockWord>> {
+        let first = lock.word();
+        let hopeless = first.stall().is_some() && first.stalled_for(self.host.now()) >= BRIEF;
+        let (mut spins, mut wait, mut start) =
+            (if hopeless { 0 } else { SPINS }, H::Wait::default(), None);
         loop {
-            match lock.holder() {
-                None if lock.take(Holder::NOBODY, self.me) => return Ok(None),
+            let seen = lock.word();
+            match seen.holder() {
+                None if lock.take_from(seen, self.me) => return Ok(None),
                 None => {}
                 Some(_) if spins > 0 => {
                     spins -= 1;
                     relax();
                 }
                 Some(holder) if !self.is_alive(holder) => {
-                    let true = lock.take(holder, self.me) else { continue };
-                    return Ok(Some(holder));
+                    let true = lock.take_from(seen, self.me) else { continue };
+                    return Ok(Some(seen));
                 }
-                Some(_) if keep_waiting() => spins = SPINS / 16,
-                Some(holder) => return Err(Fault::Locked(holder)),
+                Some(holder) => {
+                    let now = self.host.now();
+                    lock.mark_stalled(seen, now);
+                    let waited = seen.stalled_for(now).max(now - *start.get_or_insert(now));
+                    if waited >= patience.nanoseconds() || !self.host.wait(&mut wait) {
+                        return Err(Fault::Locked(holder));
+                    }
+                    spins = SPINS / 16;
+                }
             }
         }
     }
 
     #[inline(always)]
     pub(super) fn lock_list(&self, id: ListId, patience: Patience) -> Result<ListGuard<'_>> {
+        self.lock_list_with(id, patience, move || self.repair_list(id))
+    }
+
+    #[inline(always)]
+    pub(super) fn lock_list_with(
+        &self,
+        id: ListId,
+        patience: Patience,
+        repair: impl FnOnce() -> Result<()>,
+    ) -> Result<ListGuard<'_>> {
         let list = self.segment.list(id);
-        let _guard = self.lock(&list.lock, patience, move || self.repair_list(id))?;
+        let _guard = self.lock(&list.lock, patience, repair)?;
         Ok(ListGuard { id, list, skiplist: Skiplist::new(&self.segment, id), _guard })
+    }
+
+    /// Locks a list, or returns `None` if its holder outlasts `patience`.
+    #[inline]
+    pub(super) fn lock_list_unless_stalled(
+        &self,
+        id: ListId,
+        patience: Patience,
+    ) -> Result<Option<ListGuard<'_>>> {
+        match self.lock_list(id, patience) {
+            Err(Fault::Locked(_)) => Ok(None),
+            list => list.map(Some),
+        }
+    }
+
+    /// As [`Engine::lock_list_unless_stalled`], for one timer of many.
+    pub(super) fn lock_list_unless_blocked(
+        &self,
+        id: ListId,
+        blocked: &mut Blocked,
+    ) -> Result<Option<ListGuard<'_>>> {
+        if blocked.contains(id) {
+            return Ok(None);
+        }
+        let list = self.lock_list_unless_stalled(id, Patience::Brief)?;
+        blocked.0.extend(list.is_none().then_some(id));
+        Ok(list)
     }
 
     /// Locks a list if nobody holds it, and no poller waits for it.
@@ -165,15 +271,25 @@ impl<H: Host> Engine<'_, H> {
         Some(ListGuard { id, list, skiplist, _guard })
     }
 
-    /// Takes the lock that guards `timer`, if any, and checks that it has not moved meanwhile.
-    pub(super) fn lock_timer(&self, timer: Timer, patience: Patience) -> Result<LockedTimer<'_>> {
-        loop {
-            let state = timer.state()?;
-            let list =
-                state.needs_list().then(|| self.lock_list(state.list(), patience)).transpose()?;
-            if timer.record.state() == state {
-                return Ok((list, state));
-            }
-        }
+    pub(super) fn lock_spare(&self, number: usize, patience: Patience) -> Result<SpareGuard<'a>> {
+        let spare = &self.segment.tables.spares[number];
+        let _guard = self.lock(&spare.lock, patience, move || self.repair_spare(number))?;
+        Ok(SpareGuard { number, intent: &spare.intent, _guard })
+    }
+
+    /// Locks whichever spare is free, to stand in for a list or for none. Only if none is does it wait, with `patience`.
+    pub(super) fn lock_any_spare(
+        &self,
+        list: Option<ListId>,
+        patience: Patience,
+    ) -> Result<SpareGuard<'a>> {
+        let own = (self.me.entry() + self.host.thread() as usize) % SPARES;
+        let numbers = (0..SPARES).map(|offset| (own + offset) % SPARES);
+        let free = [Patience::None, Patience::Poller].into_iter().find_map(|patience| {
+            numbers.clone().find_map(|number| self.lock_spare(number, patience).ok())
+        });
+        let spare = free.map_or_else(|| self.lock_spare(own, patience), Ok)?;
+        self.segment.tables.spares[spare.number].list.store(list.map_or(0, ListId::tag));
+        Ok(spare)
     }
 }

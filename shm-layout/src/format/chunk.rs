@@ -30,6 +30,7 @@ pub struct Chunk {
     pub(super) entries: Array<Array<Entry, BLOCK_ENTRIES>, CHUNK_BLOCKS>,
     pub(super) nodes: Array<Node, CHUNK_NODES>,
     pub(super) queue_blocks: Array<QueueBlock, CHUNK_QUEUE_BLOCKS>,
+    pub(super) loose: Array<LooseWord, CHUNK_LOOSE_WORDS>,
     pub(super) free_records: ChunkMap<{ CHUNK_TIMERS / 64 }>,
     pub(super) free_blocks: ChunkMap<{ CHUNK_BLOCKS / 64 }>,
     pub(super) free_nodes: ChunkMap<{ CHUNK_NODES / 64 }>,

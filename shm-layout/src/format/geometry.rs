@@ -6,7 +6,7 @@
 //! | a share of a block, which holds at least `MIN_ENTRIES` | 56 |
 //! | a share of the lanes, whose nodes hold at least `MIN_CHILDREN` | 3 |
 //! | two entries of a queue, since one may be stale | 9 |
-//! | staging blocks and free maps | 2 |
+//! | staging blocks, free maps and the loose set | 2 |
 //!
 //! The fixed part is the tables, one block and one node for each list, and two blocks for each
 //! queue: under 15 MiB.
@@ -21,6 +21,8 @@ pub const LCORES: usize = table_size(128);
 pub const LISTS: usize = SLOTS * LCORES;
 pub const CALLBACKS: usize = table_size(512);
 pub const PROCESSES: usize = table_size(256);
+/// Locks for whoever cannot have a list's. Each is held for one step.
+pub const SPARES: usize = table_size(64);
 pub const MAX_NAME: usize = 63;
 pub const MAX_TIMERS: u32 = 1 << 26;
 
@@ -49,6 +51,7 @@ pub const MAX_CHUNKS: usize = MAX_TIMERS as usize / CHUNK_TIMERS;
 /// Each of these is what [`Geometry::new`] allows a chunk's timers, in whole words of a free map.
 pub const CHUNK_BLOCKS: usize =
     (CHUNK_TIMERS.div_ceil(MIN_ENTRIES) + CHUNK_TIMERS.div_ceil(1000)).next_multiple_of(64);
+pub const CHUNK_LOOSE_WORDS: usize = CHUNK_TIMERS / 64;
 pub const CHUNK_NODES: usize = CHUNK_BLOCKS.div_ceil(MIN_CHILDREN - 1).next_multiple_of(64);
 pub const CHUNK_QUEUE_BLOCKS: usize =
     (2 * CHUNK_TIMERS).div_ceil(QUEUE_BLOCK_ENTRIES).next_multiple_of(64);

@@ -42,6 +42,7 @@ in_chunk! {
     Detail: details, CHUNK_TIMERS, std::convert::identity;
     Block: blocks, CHUNK_BLOCKS;
     Array<Entry, BLOCK_ENTRIES>: entries, CHUNK_BLOCKS;
+    LooseWord: loose, CHUNK_LOOSE_WORDS;
     Node: nodes, CHUNK_NODES;
     QueueBlock: queue_blocks, CHUNK_QUEUE_BLOCKS;
 }

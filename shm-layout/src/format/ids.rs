@@ -125,23 +125,29 @@ impl Holder {
     }
 }
 
-/// A thread that has an expiry in hand: thread, process entry, and two zero bits. It needs no
-/// generation, because an entry is not reused until its expiries have been taken back.
+/// The stamp of a timer that is `Running`: which thread of the process has the expiry in hand, its
+/// callback ID, and a set bit. It is written just after the state, and wiped just before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Runner(pub u32);
 
 impl Runner {
     #[inline(always)]
-    pub fn new(process: Holder, thread: u32) -> Self {
-        Self(thread << 10 | (process.entry() as u32) << 2)
+    pub fn new(thread: u32, callback: CallbackId) -> Self {
+        Self(thread << 10 | (callback.index() as u32) << 1 | 1)
     }
 
     #[inline(always)]
     pub fn from_stamp(stamp: u32) -> Option<Self> {
-        (stamp & 3 == 0).then_some(Self(stamp))
+        (stamp & 1 == 1).then_some(Self(stamp))
     }
 
-    pub fn entry(self) -> usize {
-        Holder(self.0 >> 2).entry()
+    #[inline(always)]
+    pub fn thread(self) -> u32 {
+        self.0 >> 10
+    }
+
+    #[inline(always)]
+    pub fn callback(self) -> CallbackId {
+        CallbackId((self.0 >> 1 & 0x1ff) as u16)
     }
 }

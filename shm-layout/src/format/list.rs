@@ -1,70 +1,179 @@
-//! One lcore's list in one slot.
+//! One lcore's list in one slot, and the spares that stand in for a list's lock.
 
-use super::{Head, Lateness, Lock};
-use crate::sync::{U32, U64};
+use super::{Head, Lateness, ListId, Lock, NEVER};
+use crate::sync::{Pair, U16, U32, U64};
 
-/// Each field starts a cache line: waiters spin on the lock, idle polls read the beacon, and
-/// neither may take a line from the holder.
+/// Waiters spin on the lock and idle polls read the beacon. Neither may take a cache line from the
+/// holder, so each part from the beacon on starts one.
 #[derive(Default)]
 #[repr(C)]
 pub struct List {
     pub lock: Lock,
+    /// How far the search for a stalled holder's timers has come: the lock's stall and the next
+    /// record in the first word, and in the second the latest deadline that it looks for.
+    pub evacuation: Pair,
+    /// Armings and cancels without the lock. Those with it are counted in the intent.
+    pub armed_unlocked: U64,
+    pub cancelled_unlocked: U64,
+    pub missed: U64,
     pub beacon: Beacon,
     pub intent: Intent,
     pub head: Head,
     pub lateness: Lateness,
 }
 
-/// What pollers read without the lock.
+impl List {
+    pub fn armed(&self) -> u64 {
+        self.intent.armed.get().wrapping_add(self.armed_unlocked.get())
+    }
+
+    pub fn cancelled(&self) -> u64 {
+        self.intent.cancelled.get().wrapping_add(self.cancelled_unlocked.get())
+    }
+}
+
+/// What pollers read without the lock. Keys are complemented, so that zero is `NEVER`.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct Beacon {
-    /// Complemented, so that zero is `NEVER`.
     earliest: U64,
     /// Until when some poller sleeps, with a count of sleeps in the low byte. An arm before that
     /// rings the bell.
     pub alarm: U64,
-    /// Polls that found something due.
-    pub epoch: U64,
-    /// Set when a timer was freed without the lock, and its record is still to be released.
-    pub has_doomed: U32,
+    /// How often a loose timer has been announced, and the earliest key among them.
+    loose: Pair,
+    /// How many polls have run callbacks, and the latest time that any was given.
+    polls: Pair,
+    /// By the host's clock, when a sleeper should next try a stalled lock, and the loose set.
+    pub retry_lock_at: U64,
+    pub retry_loose_at: U64,
 }
 
 impl Beacon {
-    /// No key in the list is earlier. Arming lowers it; only a poll raises it.
+    /// No key in the skiplist is earlier. Only the holder of the lock changes it.
     #[inline(always)]
     pub fn earliest(&self) -> u64 {
         !self.earliest.get()
     }
 
-    /// What a record is stamped with when armed, so that a poll can tell that it is too new.
-    /// It is odd, where every other stamp is even.
-    #[inline(always)]
-    pub fn stamp(&self) -> u32 {
-        (self.epoch.get() as u32) << 1 | 1
-    }
-
-    /// For the holder of the list's lock.
     #[inline(always)]
     pub fn set_earliest(&self, key: u64) {
         self.earliest.set(!key);
     }
+
+    /// No loose timer of this list is due earlier. It is `NEVER` only if there is none.
+    #[inline(always)]
+    pub fn earliest_loose(&self) -> u64 {
+        !self.loose.second.load()
+    }
+
+    /// No timer of this list is due earlier. A loose one may just be moving into the skiplist, so
+    /// the order of the two reads matters.
+    #[inline(always)]
+    pub fn earliest_of_all(&self) -> u64 {
+        self.earliest_loose().min(self.earliest())
+    }
+
+    pub fn lower_loose(&self, key: u64) {
+        self.loose.update(|(version, earliest)| (version.wrapping_add(1), earliest.max(!key)));
+    }
+
+    /// What [`Beacon::raise_loose`] needs, if there may be loose timers.
+    #[inline]
+    pub fn loose_version(&self) -> Option<(u64, u64)> {
+        (self.earliest_loose() != NEVER).then(|| self.loose.get())
+    }
+
+    /// Sets the earliest loose key, unless another timer has been announced since `version`.
+    pub fn raise_loose(&self, version: (u64, u64), key: u64) {
+        let _ = self.loose.cas(version, (version.0.wrapping_add(1), !key));
+    }
+
+    /// Opens a new epoch for a poll at `now`, and returns its stamp.
+    #[inline]
+    pub fn open_epoch(&self, now: u64) -> u32 {
+        let (epoch, _) =
+            self.polls.update(|(epoch, until)| (epoch.wrapping_add(1), until.max(now)));
+        (epoch as u32) << 2
+    }
+
+    /// Whether a poll that may be under way would take a timer with this deadline.
+    #[inline(always)]
+    pub fn has_polled(&self, deadline: u64) -> bool {
+        deadline <= self.polls.second.get()
+    }
+
+    /// What a late timer is stamped with, so that a poll can tell that it is too new.
+    #[inline(always)]
+    pub fn stamp(&self) -> u32 {
+        (self.polls.first() as u32) << 2
+    }
+
+    /// For a slot's new tenant, whose clock may be another.
+    pub fn forget_polls(&self) {
+        self.polls.second.set(0);
+    }
 }
 
-/// The arming under way, written down so that a repair can finish it, and the counters that
-/// share its cache line.
+/// The latest step of a lock's holder, written down first so that a repair need look at nothing else.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct Intent {
-    /// The record's index + 1, or zero.
-    pub timer: U32,
-    /// The low half of the state that commits it: phase, flags, callback ID and list.
-    pub state: U32,
-    pub deadline: U64,
+    /// The record + 1 in the low half, and in the high half the skiplist's length without it.
+    step: U64,
+    /// The entry that it had, if it had one here.
+    pub entry: U32,
+    /// While it is `Arming`: the low half of the state that undoes that.
+    pub undo: U32,
+    /// The blocks + 1 between which entries are moving, or zero. `to` is set for a split alone.
+    pub from: U32,
+    pub to: U32,
+    /// What it had before it was `Arming`, once `undo` has [`Intent::SAVED`].
     pub arg: U64,
     pub period: U64,
     pub policy: U64,
+    /// Counters, which are here because they share the cache line.
     pub armed: U64,
     pub cancelled: U64,
-    pub missed: U64,
+}
+
+impl Intent {
+    pub const SAVED: u32 = 1 << 31;
+    /// As `from`: blocks are being linked or unlinked, which only a rebuild can repair.
+    pub const RELINKING: u32 = u32::MAX;
+
+    #[inline(always)]
+    pub fn begin(&self, timer: u32, len_without: u32) {
+        self.step.store(u64::from(len_without) << 32 | u64::from(timer + 1));
+    }
+
+    #[inline]
+    pub fn timer(&self) -> Option<u32> {
+        (self.step.load() as u32).checked_sub(1)
+    }
+
+    pub fn len_without(&self) -> u32 {
+        (self.step.get() >> 32) as u32
+    }
+
+    pub fn clear(&self) {
+        self.step.store(0);
+    }
+}
+
+/// A lock and an intent for whoever cannot have a list's.
+#[derive(Default)]
+#[repr(C)]
+pub struct Spare {
+    pub lock: Lock,
+    /// The tag of the list that its holder is arming on, or zero.
+    pub list: U16,
+    pub intent: Intent,
+}
+
+impl Spare {
+    /// The list that it stands in for, while it is held.
+    pub fn stands_in_for(&self) -> Option<ListId> {
+        self.lock.holder().and(usize::from(self.list.load()).checked_sub(1)).map(ListId::new)
+    }
 }

@@ -1,7 +1,7 @@
 //! The parts of a queue. `engine/queue/` has the algorithms on them.
 
 use super::{Lock, QUEUE_BLOCK_ENTRIES};
-use crate::sync::{Array, U16, U32, U64};
+use crate::sync::{Array, Line, U16, U32, U64};
 
 /// One callback ID's expiries, oldest first, as record indexes in a chain of blocks.
 ///
@@ -46,11 +46,8 @@ impl Queue {
 #[derive(Default)]
 #[repr(C)]
 pub struct QueueEnd {
-    pub lock: Lock,
+    pub lock: Line<Lock>,
     cursor: U64,
-    /// The record that is passing between a runner and the queue + 1, or zero. Its state and its
-    /// stamp cannot change in one step, so a repair must be able to find it.
-    pub passing: U32,
     /// At the head: how many expiries have been taken, wrapping. It tells one from the next.
     pub receipts: U32,
     /// At the head: the position in its block up to which records have been prefetched.

@@ -5,40 +5,27 @@
 //!                            └─► (Held) ─► Queued ─────────┘        (served slots)
 //! ```
 //!
-//! Every change of state is a compare-and-swap, except that of a claim.
-//!
-//! | Phase | Who may change the state |
-//! |---|---|
-//! | `Free`, `Idle`, `Queued` | anybody, but only the holder of the queue's head makes it `Running` |
-//! | `Claimed` | the process that it names |
-//! | `Pending`, `Held` | the holder of its list's lock |
-//! | `Running` | its runner |
-//!
-//! A periodic timer stays in its skiplist through every phase of a delivery, so no consumer needs a
-//! list's lock. Whatever puts a timer into a skiplist or takes it out holds that lock too.
-//!
-//! Anybody may free a timer at any time. If its runner or its list is not done with the record, it
-//! is only marked [`State::DOOMED`], and the last of those two releases it.
+//! An arm that changes more than the deadline and the list passes through `Arming`. `engine/mod.rs`
+//! has the rule of who may change a record.
 
 use std::num::NonZeroU64;
 
-use super::{CallbackId, LISTS, ListId, PROCESSES};
-use crate::sync::{U32, U64};
+use super::{CallbackId, LISTS, ListId};
+use crate::sync::{Pair, U16, U32, U64};
 use crate::{Damage, Policy, Result, Schedule};
 
 /// What arming, cancelling and expiring a one-shot touch. Two fit in a cache line.
 #[derive(Default)]
 #[repr(C, align(32))]
 pub struct Record {
-    state: U64,
-    /// The first deadline not yet delivered. While `Idle`, the last one it had, or `NEVER`.
-    pub deadline: U64,
+    /// The state and the deadline, which can change in one step.
+    words: Pair,
     pub arg: U64,
-    /// Where the skiplist has it, for `Skiplist::remove`. Part of the index, not of the truth.
-    /// A one-shot that has been taken from a queue keeps its receipt here.
+    /// While it is [`State::FILED`], where its entry is. Only the holder of that list writes it.
+    /// Otherwise a delivery from a queue keeps its receipt here.
     pub entry: U32,
-    /// While `Pending`, the list's epoch when it was armed; while `Queued`, its place in the queue;
-    /// while `Held` or `Running`, its runner. The low two bits tell the three apart.
+    /// While `Queued`, its place in the queue; while `Running`, its [`Runner`](super::Runner); while
+    /// [`State::LATE`], the list's epoch when it was armed. The low two bits tell the three apart.
     pub stamp: U32,
 }
 
@@ -50,27 +37,42 @@ pub struct Detail {
     pub policy: U64,
     /// The `Holder` that it dies with, or zero if it is detached.
     pub owner: U32,
-    /// The receipt of a periodic timer that has been taken from a queue.
-    pub receipt: U32,
+    /// Its callback ID, which the state has no room for while it is `Running`.
+    pub callback: U16,
+    /// The receipt of a delivery from a queue, if the timer has an entry meanwhile.
+    pub receipt: U16,
 }
 
 impl Record {
     #[inline(always)]
     pub fn state(&self) -> State {
-        State(self.state.load())
+        State(self.words.first())
+    }
+
+    /// The first deadline not yet delivered. While `Idle`, the last one it had, or `NEVER`.
+    #[inline(always)]
+    pub fn deadline(&self) -> &U64 {
+        &self.words.second
     }
 
     /// Commits a change of state, unless the state is no longer `old`.
     #[inline(always)]
     #[must_use]
     pub fn replace(&self, old: State, new: State) -> bool {
-        self.state.cas(old.0, new.0)
+        self.words.cas_first(old.0, new.0)
+    }
+
+    /// Commits a state and a deadline together, unless either is no longer as in `old`.
+    #[inline(always)]
+    #[must_use]
+    pub fn replace_both(&self, old: (State, u64), new: (State, u64)) -> bool {
+        self.words.cas((old.0.0, old.1), (new.0.0, new.1))
     }
 
     /// Commits a change of state that nobody can race.
     #[inline(always)]
     pub fn commit(&self, new: State) {
-        self.state.store(new.0);
+        self.words.store_first(new.0);
     }
 }
 
@@ -79,6 +81,12 @@ impl Detail {
     pub fn schedule(&self) -> Result<Schedule> {
         let period = NonZeroU64::new(self.period.get()).ok_or(Damage::Record)?;
         Ok(Schedule { period, policy: Policy::from_bits(self.policy.get()) })
+    }
+
+    #[inline]
+    pub fn set_schedule(&self, schedule: Schedule) {
+        self.period.store(schedule.period.get());
+        self.policy.store(schedule.policy.to_bits());
     }
 }
 
@@ -93,16 +101,16 @@ pub enum Phase {
     Held,
     Queued,
     Running,
-    /// No operation writes this.
-    Invalid,
+    /// Being given a new argument, callback ID or period. An intent has the old ones.
+    Arming,
 }
 
 /// | Bits | |
 /// |---|---|
 /// | 0 to 2 | phase |
-/// | 3 to 6 | flags |
-/// | 7 to 15 | callback ID |
-/// | 16 to 31 | list; while `Claimed`, the process entry |
+/// | 3 to 6, 29 to 31 | flags |
+/// | 7 to 15 | callback ID, or else the [agent](State::agent) |
+/// | 16 to 28 | list |
 /// | 32 to 63 | generation, raised when the timer is freed |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct State(pub u64);
@@ -112,14 +120,21 @@ impl State {
     /// An earlier delivery of this expiry was cut short.
     pub const REDELIVERED: u64 = 1 << 4;
     pub const FREE_ON_DELIVERY: u64 = 1 << 5;
-    /// Freed, but its runner or its list still has the record.
+    /// Freed, but its runner or a list still has the record. The last of them releases it.
     pub const DOOMED: u64 = 1 << 6;
+    /// It has an entry in a skiplist, or the holder of that list is about to give it one.
+    pub const FILED: u64 = 1 << 29;
+    /// It has changed without its list's lock, so its entry may be missing, wrong or needless.
+    pub const LOOSE: u64 = 1 << 30;
+    /// It was due already when it was armed, by the clock of a poll that may be under way.
+    pub const LATE: u64 = 1 << 31;
 
     const PHASE: u64 = 7;
-    /// The bits that [`State::list`] heeds.
+    const CALLBACK: u64 = 0x1ff << 7;
     const LIST: u64 = (LISTS as u64 - 1) << 16;
     const GENERATION: u64 = !0 << 32;
 
+    /// For the default callback ID.
     #[inline(always)]
     pub fn idle(generation: u32) -> Self {
         Self(u64::from(generation) << 32 | Phase::Idle as u64)
@@ -128,16 +143,8 @@ impl State {
     #[inline(always)]
     pub fn phase(self) -> Phase {
         use Phase::*;
-        match self.0 & Self::PHASE {
-            0 => Free,
-            1 => Claimed,
-            2 => Idle,
-            3 => Pending,
-            4 => Held,
-            5 => Queued,
-            6 => Running,
-            _ => Invalid,
-        }
+        [Free, Claimed, Idle, Pending, Held, Queued, Running, Arming]
+            [(self.0 & Self::PHASE) as usize]
     }
 
     #[inline(always)]
@@ -145,6 +152,7 @@ impl State {
         self.0 & Self::PHASE == phase as u64
     }
 
+    /// Whether it has any of `flags`.
     #[inline(always)]
     pub fn has(self, flags: u64) -> bool {
         self.0 & flags != 0
@@ -155,24 +163,28 @@ impl State {
         (self.0 >> 32) as u32
     }
 
+    /// Of a state that has no [agent](State::agent), or comes from [`Segment::visible`](super::Segment::visible).
     #[inline(always)]
     pub fn callback(self) -> CallbackId {
-        CallbackId((self.0 >> 7 & 0x1ff) as u16)
+        CallbackId(self.agent() as u16)
+    }
+
+    /// Who has the record to itself: while `Claimed` or `Running`, a process entry; while `Arming`,
+    /// a spare + 1, or zero for the holder of its list.
+    #[inline(always)]
+    pub fn agent(self) -> usize {
+        ((self.0 & Self::CALLBACK) >> 7) as usize
     }
 
     #[inline(always)]
     pub fn list(self) -> ListId {
-        ListId::new((self.0 >> 16 & 0xffff) as usize)
-    }
-
-    pub fn claimant(self) -> usize {
-        (self.0 >> 16 & 0xffff) as usize % PROCESSES
+        ListId::new(((self.0 & Self::LIST) >> 16) as usize)
     }
 
     /// Whether an id can name it.
     #[inline(always)]
     pub fn is_allocated(self) -> bool {
-        (self.is(Phase::Idle) || self.is_armed()) && !self.has(Self::DOOMED)
+        self.0 & Self::PHASE >= Phase::Idle as u64 && !self.has(Self::DOOMED)
     }
 
     /// Whether it has an arming that has not ended.
@@ -181,16 +193,18 @@ impl State {
         (Phase::Pending as u64..=Phase::Running as u64).contains(&(self.0 & Self::PHASE))
     }
 
-    /// Whether its list's skiplist has it.
+    /// Whether a poll must be able to find it. A periodic timer keeps its entry through every phase
+    /// of a delivery, so no consumer needs a list's lock.
     #[inline(always)]
-    pub fn is_indexed(self) -> bool {
-        self.is(Phase::Pending) || self.has(Self::PERIODIC) && self.is_armed()
+    pub fn needs_entry(self) -> bool {
+        (self.is(Phase::Pending) || self.has(Self::PERIODIC) && self.is_armed())
+            && !self.has(Self::DOOMED)
     }
 
-    /// Whether ending or replacing its arming takes its list's lock.
+    /// Whether its own list has an entry for it, at or before its deadline.
     #[inline(always)]
-    pub fn needs_list(self) -> bool {
-        self.is_indexed() || self.is(Phase::Held)
+    pub fn is_in_place(self) -> bool {
+        self.0 & (Self::FILED | Self::LOOSE) == Self::FILED && !self.is(Phase::Arming)
     }
 
     #[inline(always)]
@@ -201,12 +215,15 @@ impl State {
     #[inline(always)]
     pub fn is_pending_on(self, list: ListId) -> bool {
         self.0 & (Self::PHASE | Self::DOOMED | Self::LIST)
-            == Phase::Pending as u64 | (list.index() as u64) << 16
+            == Self(Phase::Pending as u64).with_list(list).0
     }
 
+    /// Whether it is a one-shot that is pending and in place on `list`, and is not late.
     #[inline(always)]
-    pub fn is_one_shot_on(self, list: ListId) -> bool {
-        self.is_pending_on(list) && !self.has(Self::PERIODIC)
+    pub fn is_plain_on(self, list: ListId) -> bool {
+        let flags = Self::PERIODIC | Self::DOOMED | Self::FILED | Self::LOOSE | Self::LATE;
+        self.0 & (Self::PHASE | Self::LIST | flags)
+            == Self(Phase::Pending as u64 | Self::FILED).with_list(list).0
     }
 
     /// Whether the two differ in nothing but their generations.
@@ -221,6 +238,21 @@ impl State {
     }
 
     #[inline(always)]
+    pub fn with_callback(self, callback: CallbackId) -> Self {
+        self.with_agent(callback.index())
+    }
+
+    #[inline(always)]
+    pub fn with_agent(self, agent: usize) -> Self {
+        Self(self.0 & !Self::CALLBACK | (agent as u64) << 7)
+    }
+
+    #[inline(always)]
+    pub fn with_list(self, list: ListId) -> Self {
+        Self(self.0 & !Self::LIST | (list.index() as u64) << 16)
+    }
+
+    #[inline(always)]
     pub fn with(self, flags: u64) -> Self {
         Self(self.0 | flags)
     }
@@ -228,6 +260,28 @@ impl State {
     #[inline(always)]
     pub fn without(self, flags: u64) -> Self {
         Self(self.0 & !flags)
+    }
+
+    /// Without the flags that speak of its entry.
+    #[inline(always)]
+    pub fn unfiled(self) -> Self {
+        self.without(Self::FILED | Self::LOOSE)
+    }
+
+    /// As the successor of `old` by a change that touches no skiplist, and brings no deadline forward.
+    #[inline(always)]
+    pub fn keeping_entry_of(self, old: Self) -> Self {
+        match (old.has(Self::FILED), self.needs_entry()) {
+            (false, false) => self.unfiled(),
+            (true, true) => self.unfiled().with(old.0 & (Self::FILED | Self::LOOSE)),
+            _ => self.loose_after(old),
+        }
+    }
+
+    /// As the successor of `old` by a change that leaves its entry, if it has one, wrong.
+    #[inline(always)]
+    pub fn loose_after(self, old: Self) -> Self {
+        self.unfiled().with(old.0 & Self::FILED | Self::LOOSE)
     }
 
     /// This generation in `phase`, with all else forgotten.
@@ -238,13 +292,12 @@ impl State {
 
     #[inline(always)]
     pub fn pending(self, list: ListId, callback: CallbackId) -> Self {
-        let place = (list.index() as u64) << 16 | (callback.index() as u64) << 7;
-        Self(self.bare(Phase::Pending).0 | place)
+        self.bare(Phase::Pending).with_list(list).with_callback(callback)
     }
 
     #[inline(always)]
     pub fn claimed_by(self, entry: usize) -> Self {
-        Self(self.bare(Phase::Claimed).0 | (entry as u64) << 16)
+        self.bare(Phase::Claimed).with_agent(entry)
     }
 
     #[inline(always)]

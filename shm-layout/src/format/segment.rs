@@ -18,6 +18,7 @@ pub struct Segment<'a> {
     pub entries: Growable<'a, Array<Entry, BLOCK_ENTRIES>>,
     pub nodes: Growable<'a, Node>,
     pub queue_blocks: Growable<'a, QueueBlock>,
+    pub(super) loose: Growable<'a, LooseWord>,
     pub free_records: FreeMap<'a>,
     pub free_blocks: FreeMap<'a>,
     pub free_nodes: FreeMap<'a>,
@@ -53,6 +54,7 @@ impl<'a> Segment<'a> {
             entries: Growable::new(source.array(blocks), chunks),
             nodes: Growable::new(source.array(nodes), chunks),
             queue_blocks: Growable::new(source.array(queue_blocks), chunks),
+            loose: Growable::new(source.array(timers.div_ceil(64)), chunks),
             free_records: free_map(source, timers, Pool::Records),
             free_blocks: free_map(source, blocks, Pool::Blocks),
             free_nodes: free_map(source, nodes, Pool::Nodes),
@@ -75,6 +77,7 @@ impl<'a> Segment<'a> {
             + span::<Entry>(blocks * BLOCK_ENTRIES)
             + span::<Node>(nodes)
             + span::<QueueBlock>(queue_blocks)
+            + span::<LooseWord>(timers.div_ceil(64))
             + free_maps.iter().sum::<usize>()
     }
 
@@ -197,11 +200,6 @@ impl<'a> Segment<'a> {
     #[inline(always)]
     pub fn timer_id(&self, index: u32, state: State) -> TimerId {
         TimerId(u64::from(state.generation().wrapping_add(self.salt)) << 32 | u64::from(index))
-    }
-
-    /// Every mapped record's index and state.
-    pub fn states(&self) -> impl Iterator<Item = (u32, State)> + 'a {
-        (0..).zip(self.records.iter().map(Record::state))
     }
 }
 
@@ -335,25 +333,27 @@ macro_rules! shared {
 
 shared! {
     U64: 8 {}
-    Record: 32 { deadline arg entry stamp }
-    Detail: 24 { period policy owner receipt }
+    LooseWord: 8 {}
+    Record: 32 { arg entry stamp }
+    Detail: 24 { period policy owner callback receipt }
     Block: 16 { occupied parent owner crowded }
     Array<Entry, BLOCK_ENTRIES>: 768 {}
     Node: 256 { keys children len parent owner }
     Bookmark: 16 { start width block }
     Head: 192 { len blocks root height first last staging cursor first_end last_start sorted least_len tag order bookmarks }
-    Intent: 64 { timer state deadline arg period policy armed cancelled missed }
-    Beacon: 64 { alarm epoch has_doomed }
-    List: 576 { lock beacon intent head lateness }
+    Intent: 64 { entry undo from to arg period policy armed cancelled }
+    Spare: 128 { lock list intent }
+    Beacon: 64 { alarm retry_lock_at retry_loose_at }
+    List: 576 { lock evacuation armed_unlocked cancelled_unlocked missed beacon intent head lateness }
     Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries added }
     Process: 128 { tenancy pid name }
     Slot: 256 { tenancy stopped adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
     QueueBlock: 256 { owner next timers }
-    QueueEnd: 128 { lock passing receipts prefetched }
+    QueueEnd: 128 { lock receipts prefetched }
     Queue: 320 { head tail waiters subscriber withdrawn blocks compacting miscounted }
-    Callback: 640 { name queue lateness missed }
-    Chunk: 2_086_528 { records details blocks entries nodes queue_blocks free_records free_blocks free_nodes free_queue_blocks }
-    Tables: 6_144_704 { header registry lcores service_bell processes slots callbacks tallies lists }
+    Callback: 640 { name queue lateness missed armed cancelled inbox relayed }
+    Chunk: 2_088_576 { records details blocks entries nodes queue_blocks loose free_records free_blocks free_nodes free_queue_blocks }
+    Tables: 6_152_896 { header registry lcores service_bell processes slots callbacks tallies spares lists }
 }
 
 /// Differs between builds that would disagree about where something lies (FNV-1a).

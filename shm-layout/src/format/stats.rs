@@ -1,5 +1,6 @@
 //! Measurements. They are not part of the truth: a death may leave one off by a little.
 
+use super::ListId;
 use crate::sync::{Array, U64};
 
 pub const LATENESS_BUCKETS: usize = 23;
@@ -28,10 +29,36 @@ impl Lateness {
     }
 }
 
-/// One callback ID's counts on one lcore. Lcores share no cache line of these.
+/// Some of one callback ID's counts. Lists share no cache line of these.
 #[derive(Default)]
 #[repr(C)]
 pub struct Tally {
-    pub armed: U64,
-    pub cancelled: U64,
+    pub armed: Count,
+    pub cancelled: Count,
+}
+
+/// A counter that belongs to the first list to use it, whose lock then spares it an atomic addition.
+/// That list's tag is in the top 14 bits.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Count(U64);
+
+impl Count {
+    const BITS: u32 = 50;
+
+    pub fn get(&self) -> u64 {
+        self.0.get() % (1 << Self::BITS)
+    }
+
+    /// For the holder of the lock of `list`. Returns false if the counter is another list's.
+    #[inline(always)]
+    #[must_use]
+    pub fn add_for(&self, list: ListId) -> bool {
+        let (word, tag) = (self.0.get(), u64::from(list.tag()));
+        if word >> Self::BITS == tag {
+            self.0.set(word + 1);
+            return true;
+        }
+        word == 0 && self.0.cas(0, tag << Self::BITS | 1)
+    }
 }

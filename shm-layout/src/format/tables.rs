@@ -1,10 +1,10 @@
 //! The part of a segment whose size is fixed.
 
 use super::{
-    CALLBACKS, Holder, LCORES, LISTS, Lateness, List, Lock, MAX_NAME, PROCESSES, Queue, SLOTS,
-    SlotId, Tally,
+    CALLBACKS, CallbackId, Holder, LCORES, LISTS, Lateness, List, ListId, Lock, MAX_NAME,
+    PROCESSES, Queue, SLOTS, SPARES, SlotId, Spare, Tally,
 };
-use crate::sync::{Array, U8, U32, U64};
+use crate::sync::{Array, Line, U8, U32, U64};
 
 pub const MAGIC: u64 = u64::from_le_bytes(*b"shmtimer");
 pub const VERSION: u32 = 2;
@@ -14,7 +14,7 @@ pub const VERSION: u32 = 2;
 pub struct Tables {
     pub header: Header,
     /// Guards the allocation of slots and callback IDs.
-    pub registry: Lock,
+    pub registry: Line<Lock>,
     /// The `Holder` of each lcore.
     pub lcores: Array<U32, LCORES>,
     /// Rung for every served slot.
@@ -23,7 +23,26 @@ pub struct Tables {
     pub slots: Array<Slot, SLOTS>,
     pub callbacks: Array<Callback, CALLBACKS>,
     pub tallies: Array<Array<Tally, CALLBACKS>, LCORES>,
+    pub spares: Array<Spare, SPARES>,
     pub lists: Array<List, LISTS>,
+}
+
+impl Tables {
+    /// Where `list` counts for `callback`. Each slot's rows start 37 after the last one's, so the
+    /// lists that are used most, those of low lcores in low slots, each have their own.
+    #[inline(always)]
+    pub fn tally(&self, list: ListId, callback: CallbackId) -> &Tally {
+        &self.tallies[list.index() * (LCORES + 37) / LCORES % LCORES][callback.index()]
+    }
+
+    /// How many timers have been armed for `callback`, and how many cancelled.
+    pub fn counts(&self, callback: CallbackId) -> (u64, u64) {
+        let rest = &self.callbacks[callback.index()];
+        let tallies = self.tallies.iter().map(|row| &row[callback.index()]);
+        tallies.fold((rest.armed.get(), rest.cancelled.get()), |(armed, cancelled), tally| {
+            (armed.wrapping_add(tally.armed.get()), cancelled.wrapping_add(tally.cancelled.get()))
+        })
+    }
 }
 
 /// `magic`, `version` and `stage` keep their places in every format.
@@ -152,7 +171,7 @@ impl Process {
 pub struct Bell {
     pub rings: U32,
     /// Whether anybody has ever slept on it. Until then, ringing makes no system call.
-    pub heeded: U32,
+    pub has_listeners: U32,
 }
 
 #[derive(Default)]
@@ -199,6 +218,9 @@ pub struct Callback {
     /// As its consumers saw it.
     pub lateness: Lateness,
     pub missed: U64,
+    /// What no tally has counted: see [`Tables::counts`].
+    pub armed: U64,
+    pub cancelled: U64,
     /// The socket that wakes its subscriber's descriptor, or zero if `relayed` does.
     pub inbox: U64,
     /// Counts wake-ups for a subscriber that no socket reaches. It is a futex.

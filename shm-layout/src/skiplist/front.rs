@@ -5,7 +5,7 @@
 
 use super::{Skiplist, locate, rank};
 use crate::format::{BLOCK_ENTRIES, Block, Entry, Head};
-use crate::sync::{Bits, count_ones};
+use crate::sync::{Bits, count_ones, in_order, prefetch, prefetch_for_write};
 use crate::{Damage, Result};
 
 /// Up to this many latecomers are cheaper to look through than the block is to sort again.
@@ -29,10 +29,10 @@ pub struct Drain<'a> {
 }
 
 impl Drain<'_> {
-    /// Offers the front entry's key and timer to `take`, and removes the entry if that accepts.
+    /// Offers the front entry to `take`, and removes it if that accepts.
     /// Nothing is offered that it would take sorting to find, or reshaping to remove.
     #[inline(always)]
-    pub fn pop<T>(self, take: impl FnOnce(u64, u32) -> Option<T>) -> Option<T> {
+    pub fn pop<T>(self, take: impl FnOnce(Front) -> Option<T>) -> Option<T> {
         let Self { head, id, block, entries } = self;
         let cursor = head.cursor.get();
         let position = usize::from(head.order.get(cursor as usize)?.get()) % BLOCK_ENTRIES;
@@ -45,7 +45,11 @@ impl Drain<'_> {
         if rest > occupied || rest == 0 || len <= head.least_len.get() {
             return None;
         }
-        let taken = take(entries[position].key(), entries[position].timer.get())?;
+        let taken = take(Front {
+            key: entries[position].key(),
+            timer: entries[position].timer.get(),
+            entry: id * BLOCK_ENTRIES as u32 + position as u32,
+        })?;
         block.occupied.set(rest);
         head.len.set(len - 1);
         head.cursor.set(cursor + 1);
@@ -79,7 +83,8 @@ impl<'a> Skiplist<'a> {
         let (id, position) = locate(front.entry);
         let block = self.segment.blocks.get(id as usize).ok_or(Damage::Block)?;
         let occupied = block.occupied.get() & !(1 << position);
-        block.occupied.set(occupied);
+        block.occupied.store(occupied);
+        in_order();
         self.head.len.sub(1);
         self.head.cursor.add((self.head.sorted.get() >> position) as u32 & 1);
         if occupied == 0 || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
@@ -124,6 +129,29 @@ impl<'a> Skiplist<'a> {
             let position = usize::from(self.head.order.get(rank)?.get());
             Some(entries.ok()?.get(position)?.timer.get())
         })
+    }
+
+    /// If all of a new first block is due by `until`, starts fetching its records and the next block's
+    /// entries, for a service core that is about to take them from another core's cache.
+    #[inline(always)]
+    pub fn prefetch_front_for_write(self, until: u64) {
+        if self.head.sorted.get() == 0 && self.head.first_end.get() <= until {
+            let _ = self.prefetch_first_block();
+        }
+    }
+
+    #[inline(never)]
+    fn prefetch_first_block(self) -> Result<()> {
+        let id = self.head.first.get();
+        let (occupied, entries) = (self.block(id)?.occupied.get(), self.entries(id)?);
+        let records =
+            Bits(occupied).filter_map(|position| self.record(entries[position].timer.get()).ok());
+        records.for_each(prefetch_for_write);
+        if let Some(next) = self.neighbour(id)? {
+            self.segment.blocks.get(next as usize).into_iter().for_each(prefetch_for_write);
+            self.entries(next)?.iter().step_by(5).for_each(prefetch);
+        }
+        Ok(())
     }
 
     /// The first position of the order that is among `live`.

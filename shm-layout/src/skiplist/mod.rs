@@ -16,13 +16,14 @@
 //! Memory is bounded by two rules: a block between the first and the last has at least
 //! `MIN_ENTRIES`, and a list has at most `1 + len / MIN_ENTRIES` blocks.
 //!
-//! The caller holds the list's lock. No write here is a commit point: after a death the whole
-//! list is rebuilt from the records. No index read from the segment is trusted.
+//! The caller holds the list's lock, and has named the timer that it adds or removes in the list's
+//! intent. After a death, `repair.rs` goes by that. No index read from the segment is trusted.
 
 mod bookmarks;
 mod front;
 mod lanes;
 mod rank;
+mod repair;
 mod reshape;
 mod staging;
 mod verify;
@@ -30,8 +31,10 @@ mod verify;
 pub use front::Front;
 pub use verify::Flaw;
 
-use crate::format::{BLOCK_ENTRIES, Block, Entry, Head, ListId, MIN_ENTRIES, Record, Segment};
-use crate::sync::count_ones;
+use crate::format::{
+    BLOCK_ENTRIES, Block, Entry, Head, Intent, ListId, MIN_ENTRIES, Record, Segment,
+};
+use crate::sync::{count_ones, in_order};
 use crate::{Damage, Result};
 
 /// Set in a record's way back to its entry, if that was put into a crowded block.
@@ -53,6 +56,17 @@ impl<'a> Skiplist<'a> {
     #[inline(always)]
     fn tag(self) -> u16 {
         self.head.tag.get()
+    }
+
+    #[inline]
+    fn intent(self) -> &'a Intent {
+        &self.segment.list(ListId::new(usize::from(self.tag()).wrapping_sub(1))).intent
+    }
+
+    /// The list that owns the block which a record names. It has the entry only if it [holds](Self::holds) it.
+    pub fn owner(segment: &Segment, record: &Record) -> Option<ListId> {
+        let block = segment.blocks.get(locate(record.entry.load()).0 as usize)?;
+        usize::from(block.owner.load()).checked_sub(1).map(ListId::new)
     }
 
     #[inline(always)]
@@ -94,7 +108,8 @@ impl<'a> Skiplist<'a> {
         if occupied & bit == 0 {
             return Err(Damage::Block.into());
         }
-        block.occupied.set(occupied & !bit);
+        block.occupied.store(occupied & !bit);
+        in_order();
         self.head.len.sub(1);
         let sparse = count_ones(occupied) <= MIN_ENTRIES;
         if sparse || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
@@ -124,8 +139,8 @@ impl<'a> Skiplist<'a> {
         let position = occupied.trailing_ones() as usize;
         let Some(entry) = self.entries(id)?.get(position) else { return Ok(false) };
         entry.set(key, timer);
-        block.occupied.set(occupied | 1 << position);
-        self.record(timer)?.entry.set(first_entry(id, block) + position as u32);
+        self.record(timer)?.entry.store(first_entry(id, block) + position as u32);
+        block.occupied.store(occupied | 1 << position);
         if id == self.head.first.get() {
             self.head.sorted.set(self.head.sorted.get() & !(1 << position));
         }

@@ -14,14 +14,16 @@ impl Skiplist<'_> {
     #[cold]
     pub fn start(self, list: ListId) -> Result<()> {
         self.head.tag.set(list.tag());
-        let block = self.new_block()?;
-        self.start_lanes(block)?;
-        self.head.len.set(0);
-        self.head.staging.set(0);
-        self.head.sorted.set(0);
-        self.clear_bookmarks();
-        self.set_blocks(1);
-        self.find_ends()
+        self.relinking(|| {
+            self.start_lanes(self.new_block()?)?;
+            self.intent().clear();
+            self.head.len.set(0);
+            self.head.staging.set(0);
+            self.head.sorted.set(0);
+            self.clear_bookmarks();
+            self.set_blocks(1);
+            self.find_ends()
+        })
     }
 
     /// Gives back every block and node that names this list as its owner, linked or not.
@@ -71,8 +73,11 @@ impl Skiplist<'_> {
         let entries = self.entries(id)?;
         let in_order = id == self.head.last.get() && entries.iter().all(|entry| entry.key() <= key);
         // Keys that arrive in order leave full blocks behind them, and move nothing.
-        let (start, upper) =
-            if in_order { (key, self.add_after(id, key)?) } else { self.split(id)? };
+        let (start, upper) = if in_order {
+            (key, self.relinking(|| self.add_after(id, key))?)
+        } else {
+            self.split(id)?
+        };
         let placed = self.place(if key >= start { upper } else { id }, key, timer)?;
         if placed { Ok(()) } else { Err(Damage::Block.into()) }
     }
@@ -82,8 +87,10 @@ impl Skiplist<'_> {
         let (occupied, entries) = (self.block(id)?.occupied.get(), self.entries(id)?);
         let (start, upper_half) = rank::halve(entries, occupied);
         self.prefetch_records(entries, upper_half);
-        let upper = self.add_after(id, start)?;
+        let upper =
+            self.relinking_then(|| self.add_after(id, start), |upper| (id + 1, upper + 1))?;
         self.transfer(id, upper_half, upper)?;
+        self.note_moving(None);
         Ok((start, upper))
     }
 
@@ -125,14 +132,17 @@ impl Skiplist<'_> {
             let neighbour = self.neighbour_with_room(id, count_ones(occupied))?;
             self.prefetch_block(neighbour);
             self.prefetch_records(self.entries(id)?, occupied);
+            self.note_moving(Some(id));
             self.transfer(id, occupied, neighbour)?;
         }
         let first_end = self.head.first_end.get();
-        self.unbookmark(id);
-        self.unlink_block(id)?;
-        self.set_blocks(self.head.blocks.get().wrapping_sub(1));
-        self.find_ends()?;
-        self.free_block(id)?;
+        self.relinking(|| {
+            self.unbookmark(id);
+            self.unlink_block(id)?;
+            self.set_blocks(self.head.blocks.get().wrapping_sub(1));
+            self.find_ends()?;
+            self.free_block(id)
+        })?;
         // The first block must have the earliest key, and its range may now cover staged ones.
         if self.head.first_end.get() > first_end || !self.is_large() {
             self.flush_staging()?;
@@ -153,7 +163,7 @@ impl Skiplist<'_> {
     }
 
     /// Moves the entries at `positions` of block `from` to block `to`, which has room.
-    fn transfer(self, from: u32, positions: u64, to: u32) -> Result<()> {
+    pub(super) fn transfer(self, from: u32, positions: u64, to: u32) -> Result<()> {
         let (source, target) = (self.block(from)?, self.block(to)?);
         let (old, new) = (self.entries(from)?, self.entries(to)?);
         let vacant = !target.occupied.get();
@@ -161,11 +171,11 @@ impl Skiplist<'_> {
         let first_entry = first_entry(to, target);
         for (position, place) in Bits(positions).zip(&mut places) {
             let record = records.get(new[place].copy_from(&old[position]) as usize);
-            record.ok_or(Damage::Block)?.entry.set(first_entry + place as u32);
+            record.ok_or(Damage::Block)?.entry.store(first_entry + place as u32);
         }
         let filled = vacant & !places.0;
-        target.occupied.set(!vacant | filled);
-        source.occupied.set(source.occupied.get() & !positions);
+        target.occupied.store(!vacant | filled);
+        source.occupied.store(source.occupied.get() & !positions);
         if to == self.head.first.get() {
             self.head.sorted.set(self.head.sorted.get() & !filled);
         }

@@ -7,7 +7,7 @@
 use super::Skiplist;
 use crate::Result;
 use crate::format::BLOCK_ENTRIES;
-use crate::sync::{Bits, prefetch_in_bulk};
+use crate::sync::{Bits, in_order, prefetch_in_bulk};
 
 /// Three lanes mean at least 98 blocks, and typically 8,000 timers.
 const LARGE_HEIGHT: u32 = 3;
@@ -39,9 +39,8 @@ impl Skiplist<'_> {
     #[inline(never)]
     fn empty_staging(self) -> Result<u32> {
         self.flush_staging()?;
-        let staging = self.staging().map_or_else(|| self.new_block(), Ok)?;
-        self.head.staging.set(staging + 1);
-        Ok(staging)
+        let add = || self.new_block().inspect(|staging| self.head.staging.set(staging + 1));
+        self.staging().map_or_else(|| self.relinking(add), Ok)
     }
 
     /// Files every staged entry, and gives the block back if the list no longer needs one.
@@ -49,17 +48,21 @@ impl Skiplist<'_> {
         let Some(staging) = self.staging() else { return Ok(()) };
         let (block, entries) = (self.block(staging)?, self.entries(staging)?);
         let staged = block.occupied.get();
-        block.occupied.set(0);
         if staged != 0 {
             let mut batch = [(0, 0); BLOCK_ENTRIES];
             for (item, position) in batch.iter_mut().zip(Bits(staged)) {
                 *item = (entries[position].key(), entries[position].timer.get());
             }
             self.file_batch(&batch[..staged.count_ones() as usize])?;
+            // Only now, so that a repair finds every entry that has not been filed yet.
+            block.occupied.store(0);
+            in_order();
         }
         if !self.is_large() {
-            self.head.staging.set(0);
-            self.free_block(staging)?;
+            self.relinking(|| {
+                self.head.staging.set(0);
+                self.free_block(staging)
+            })?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{Skiplist, least_len, locate};
-use crate::format::{BLOCK_ENTRIES, FANOUT, ListId, MIN_CHILDREN, MIN_ENTRIES, NEVER};
+use crate::format::{BLOCK_ENTRIES, FANOUT, ListId, MIN_CHILDREN, MIN_ENTRIES, NEVER, State};
 use crate::sync::Bits;
 use crate::{Fault, Result};
 
@@ -112,7 +112,8 @@ impl Skiplist<'_> {
             require(key >= earliest, "a key is before the published earliest")?;
             let record = self.record(timer)?;
             let state = record.state();
-            let belongs = state.is_indexed() && state.list().tag() == self.tag();
+            let is_ours = state.needs_entry() && state.list().tag() == self.tag();
+            let belongs = state.has(State::FILED) && (is_ours || !state.is_in_place());
             let named = locate(record.entry.get()) == (block.id, position);
             require(belongs && named, "an entry's timer is elsewhere")?;
         }

@@ -6,9 +6,9 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use shmtimer_layout::crash::die_after;
+use shmtimer_layout::crash::{die_after, disarm, trap_after_accesses};
 use shmtimer_layout::format::*;
-use shmtimer_layout::{AdapterSettings, Arming, Expiry, Fault};
+use shmtimer_layout::{AdapterSettings, Arming, Expiry, Fault, Limits, Polled, Poster};
 
 use crate::model::{Answer, Model, Op, Script, Spread};
 use crate::world::{Process, World, assert_sound, furnish};
@@ -43,11 +43,11 @@ pub fn drain(process: &Process, slots: [SlotId; 2]) -> (Census, Vec<TimerId>) {
         marked.extend(expiry.redelivered.then_some(expiry.timer));
         process.cancel(expiry.timer, None).unwrap();
     };
-    let limits = shmtimer_layout::Limits { now: END, count: !0, patient: false };
+    let limits = Limits { now: END, count: !0, patient: false };
     // What a repair has just put back can be too new for the first poll.
     for _ in 0..2 {
         process.poll(slots[0], !0, limits, &mut note).unwrap();
-        shmtimer_layout::Poster::new(process).poll(slots[1], !0, limits).unwrap();
+        Poster::new(process).poll(slots[1], !0, limits).unwrap();
     }
     for callback in [CallbackId(0), CallbackId(1)] {
         while let Some(delivery) = process.take(callback, || END).unwrap() {
@@ -104,6 +104,26 @@ impl<'w> Trial<'w> {
         drain(&self.survivor, self.slots)
     }
 
+    /// Has a service core meet the dead holder of a served list first, as it often will. And the
+    /// repair of the large list must be quick, unless the death came while blocks were being linked.
+    fn repair_as_a_service_core_would(&self) {
+        let list = self.survivor.segment().list(self.slots[0].list(0));
+        if list.head.len.get() > 2000 && list.intent.from.get() != Intent::RELINKING {
+            trap_after_accesses(15_000, || panic!("the repair looked at too much"));
+            self.survivor.next_deadline(self.slots[0], 1).unwrap();
+            disarm();
+        }
+        for lcore in [0, 1, 127] {
+            let list = self.survivor.segment().list(self.slots[1].list(lcore));
+            if list.lock.holder().is_some() && list.head.len.get().is_multiple_of(2) {
+                list.beacon.set_earliest(0);
+                let limits = Limits { now: 0, count: 1, patient: false };
+                let polled = Poster::new(&self.survivor).poll(self.slots[1], 1 << lcore, limits);
+                assert_eq!(polled, Ok(Polled::default()));
+            }
+        }
+    }
+
     /// `op` must have happened whole or not at all. A delivery that was seen may be repeated, marked.
     fn crash_everywhere(&self, op: Op, before: &Model, after: &Model, repairer_dies: bool) -> u64 {
         let (before, after) = (expected(before), expected(after));
@@ -121,6 +141,9 @@ impl<'w> Trial<'w> {
             op.run(&self.victim, &mut seen.borrow_mut())
         };
         each_crash(self.world, VICTIM, operation, |writes| {
+            if !repairer_dies {
+                self.repair_as_a_service_core_would();
+            }
             if repairer_dies && writes % 8 == 7 {
                 let repair = || self.world.join(REPAIRER).reclaim();
                 each_crash(self.world, REPAIRER, repair, |m| {
@@ -141,8 +164,8 @@ fn describe(op: Op, process: &Process) -> String {
                 (phase, periodic, list == arming.slot.list(arming.lcore))
             });
             let record = &process.segment().records[id.0 as u32 as usize];
-            let moves =
-                (record.arg.get() == arming.arg).then(|| record.deadline.get() <= arming.deadline);
+            let moves = (record.arg.get() == arming.arg)
+                .then(|| record.deadline().get() <= arming.deadline);
             format!("arm {met:?} {} {moves:?}", arming.schedule.is_some())
         }
         Op::Cancel(id) => format!("cancel {:?}", meets(id).map(|met| (met.0, met.1))),

@@ -7,6 +7,7 @@ mod damage;
 mod format;
 mod growth;
 mod model;
+mod pauses;
 mod postponing;
 mod queues;
 mod random;

@@ -29,7 +29,7 @@ pub enum Op {
     Take(CallbackId, u64),
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Answer {
     Done,
     New(TimerId),

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::num::NonZeroU64;
 
 use shmtimer_layout::format::*;
-use shmtimer_layout::{Arming, Found, Limits, Policy, Poster, Schedule};
+use shmtimer_layout::{Arming, Delivery, Found, Limits, Policy, Poster, Schedule};
 
 use crate::crashes::{VICTIM, each_crash};
 use crate::world::{Process, World, assert_sound, furnish, one_shot};
@@ -22,7 +22,15 @@ fn post(process: &Process, slot: SlotId) {
 /// The argument of each expiry that is waiting, and whether it is marked.
 fn receive_all(process: &Process, callback: CallbackId) -> Vec<(u64, bool)> {
     let mut batch = Vec::new();
-    process.take_batch(None, callback, !0, || ALL.now, |delivery| batch.push(delivery)).unwrap();
+    process
+        .take_batch(
+            None,
+            callback,
+            !0,
+            |_| ALL.now,
+            |expiry, claim| batch.push(Delivery::new(process, expiry, claim)),
+        )
+        .unwrap();
     batch.iter().map(|delivery| (delivery.expiry().arg, delivery.expiry().redelivered)).collect()
 }
 
@@ -177,7 +185,15 @@ fn a_death_at_any_write_of_a_batch_across_blocks_marks_what_was_taken_and_loses_
     let receive = || {
         seen.borrow_mut().clear();
         let mut batch = Vec::new();
-        victim.take_batch(None, FIRST, 6, || 99, |delivery| batch.push(delivery)).unwrap();
+        victim
+            .take_batch(
+                None,
+                FIRST,
+                6,
+                |_| 99,
+                |expiry, claim| batch.push(Delivery::new(&victim, expiry, claim)),
+            )
+            .unwrap();
         seen.borrow_mut().extend(batch.iter().map(|delivery| delivery.expiry().arg));
     };
     each_crash(&world, VICTIM, receive, |writes| {
@@ -212,7 +228,7 @@ fn a_death_at_any_write_of_giving_back_or_catching_up_loses_nothing() {
         post();
         let handle = || {
             let delivery = victim.take(FIRST, || 30).unwrap().unwrap();
-            if schedule.is_none() { delivery.give_back() } else { delivery.finish() }
+            if schedule.is_none() { delivery.give_back() } else { drop(delivery) }
         };
         let next = || survivor.take(FIRST, || 30).unwrap().map(|delivery| *delivery.expiry());
         each_crash(&world, VICTIM, handle, |writes| {

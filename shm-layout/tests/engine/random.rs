@@ -4,7 +4,7 @@ use shmtimer_layout::format::{CallbackId, Geometry, ListId, MIN_ENTRIES, Phase};
 use shmtimer_layout::{Arming, Fault};
 
 use crate::model::{Model, Op, Script, Spread};
-use crate::world::{World, assert_sound, furnish};
+use crate::world::{World, assert_sound, furnish, one_shot};
 
 const SPREADS: [Spread; 5] =
     [Spread::Random(200_000), Spread::Equal, Spread::Ascending, Spread::Descending, Spread::Wild];
@@ -132,4 +132,23 @@ fn an_old_delivery_does_not_end_the_next_of_the_same_timer() {
     });
     drop(old);
     assert_eq!(process.state(id).unwrap().phase(), Phase::Running);
+}
+
+#[test]
+fn a_periodic_timer_that_is_reset_after_a_long_delivery_fires_on_time() {
+    let world = World::new(1);
+    let process = world.join(1);
+    let (slot, period) = (furnish(&process)[1], std::num::NonZeroU64::new(10).unwrap());
+    let schedule =
+        Some(shmtimer_layout::Schedule { period, policy: shmtimer_layout::Policy::Skip });
+    let arming = |deadline| Arming { schedule, arg: 0, ..one_shot(slot, deadline) };
+    let post = |now| Op::Poll { slot, lcores: 1, now, count: 1 }.run(&process, &mut Vec::new());
+    let id = process.arm_new(&arming(100)).unwrap();
+    post(100);
+    let delivery = process.take(CallbackId::DEFAULT, || 100).unwrap();
+    post(110);
+    drop(delivery);
+    process.arm(id, &arming(112)).unwrap();
+    post(112);
+    assert!(process.take(CallbackId::DEFAULT, || 112).unwrap().is_some());
 }

@@ -1,6 +1,7 @@
 //! A segment on the heap, and a pretend kernel for the processes that share it.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
 
 use shmtimer_layout::format::*;
 use shmtimer_layout::sync::U32;
@@ -12,17 +13,25 @@ pub struct World {
     pub storage: Storage,
     /// Whether a subscriber's descriptor has been made readable.
     pub knocked: Cell<bool>,
+    /// The host's clock, which times stalls.
+    pub clock: Cell<u64>,
     /// The PID that holds each token.
     tokens: RefCell<Vec<Option<u32>>>,
 }
 
+#[derive(PartialEq)]
 pub struct Snapshot(Vec<u64>, Vec<Option<u32>>);
 
 impl World {
     pub fn new(timers: u32) -> Self {
         let storage = Storage::zeroed(Geometry::new(timers).unwrap());
         storage.segment().lay_out(1, 0x5a17_0000, SlotKind::CallerClock);
-        Self { storage, knocked: false.into(), tokens: vec![None; PROCESSES].into() }
+        Self {
+            storage,
+            knocked: false.into(),
+            clock: 0.into(),
+            tokens: vec![None; PROCESSES].into(),
+        }
     }
 
     pub fn try_join(&self, pid: u32) -> shmtimer_layout::Result<Process<'_>> {
@@ -40,6 +49,40 @@ impl World {
     pub fn snapshot(&self) -> Snapshot {
         let words = self.storage.words().iter().map(|word| word.get()).collect();
         Snapshot(words, self.tokens.borrow().clone())
+    }
+
+    /// The words that a few timers on the first two lcores of the first two slots can change.
+    pub fn words_in_use(&self) -> Vec<usize> {
+        fn range<T>(items: &[T]) -> Range<usize> {
+            items.as_ptr_range().start.addr()..items.as_ptr_range().end.addr()
+        }
+        let (segment, words) = (self.storage.segment(), self.storage.words());
+        let Tables { processes, slots, callbacks, tallies, lists, .. } = segment.tables;
+        let mut unused = vec![
+            range(&processes[4..]),
+            range(&slots[2..]),
+            range(&callbacks[2..]),
+            range(&lists[2..LCORES]),
+            range(&lists[LCORES + 2..]),
+            range(&segment.blocks.first_extent()[8..]),
+            range(&segment.entries.first_extent()[8..]),
+            range(&segment.nodes.first_extent()[8..]),
+            range(&segment.queue_blocks.first_extent()[4..]),
+        ];
+        // The first two lists of each slot count in these rows.
+        let used = |row| if [0, 1, 37, 38].contains(&row) { 2 } else { 0 };
+        unused.extend(tallies.iter().enumerate().map(|(i, row)| range(&row[used(i)..])));
+        let address = |index: usize| std::ptr::from_ref(&words[index]).addr();
+        (0..words.len())
+            .filter(|&i| !unused.iter().any(|range| range.contains(&address(i))))
+            .collect()
+    }
+
+    /// As [`World::restore`], but quickly.
+    pub fn restore_only(&self, snapshot: &Snapshot, indexes: &[usize]) {
+        let words = self.storage.words();
+        indexes.iter().for_each(|&index| words[index].set(snapshot.0[index]));
+        self.tokens.borrow_mut().clone_from(&snapshot.1);
     }
 
     pub fn restore(&self, snapshot: &Snapshot) {
@@ -97,8 +140,8 @@ impl Host for TestHost<'_> {
         false
     }
 
-    fn wait_briefly(&self, (): &mut ()) -> bool {
-        false
+    fn now(&self) -> u64 {
+        self.world.clock.get()
     }
 
     fn wake(&self, _: &U32, _: u32) {}

@@ -50,8 +50,8 @@ pub fn holds_a_lock(client: &Client, child: &Child) -> bool {
     let queues = tables
         .callbacks
         .iter()
-        .flat_map(|callback| [&callback.queue.head.lock, &callback.queue.tail.lock]);
-    lists.chain(queues).chain([&tables.registry]).filter_map(|lock| lock.holder()).any(|holder| {
+        .flat_map(|callback| [&*callback.queue.head.lock, &*callback.queue.tail.lock]);
+    lists.chain(queues).chain([&*tables.registry]).filter_map(|lock| lock.holder()).any(|holder| {
         let process = &tables.processes[holder.entry()];
         process.holder().0 == holder && process.pid.get() == child.pid()
     })

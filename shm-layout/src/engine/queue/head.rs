@@ -1,16 +1,25 @@
 //! The end of a queue where expiries are taken.
 
 use crate::engine::Engine;
-use crate::engine::delivery::Delivery;
 use crate::engine::histogram::{Histograms, Recorder};
 use crate::engine::locking::{Guard, Patience};
-use crate::engine::take::Taken;
+use crate::engine::timer::delivery::{Claim, Delivery, Expiry};
+use crate::engine::timer::take::Due;
 use crate::format::*;
 use crate::sync::{prefetch, prefetch_for_write};
 use crate::{Damage, Host, Result};
 
 /// How many entries ahead of the head records are prefetched. Each comes from another core's cache.
-const LOOKAHEAD: usize = 16;
+const LOOKAHEAD: usize = 24;
+
+/// A one-shot that is this many nanoseconds late is measured by the cheaper clock.
+const ROUGH_FROM: u64 = 32_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Precision {
+    Exact,
+    Rough,
+}
 
 /// Proof of holding the head's lock.
 pub(in crate::engine) struct Head<'a> {
@@ -41,35 +50,42 @@ impl<'a, H: Host> Engine<'a, H> {
     pub fn take(
         &self,
         callback: CallbackId,
-        now: impl FnOnce() -> u64,
+        now: impl Fn() -> u64,
     ) -> Result<Option<Delivery<'_, 'a, H>>> {
         let mut taken = None;
-        self.take_batch(None, callback, 1, now, |delivery| taken = Some(delivery))?;
+        self.take_batch(
+            None,
+            callback,
+            1,
+            |_| now(),
+            |expiry, claim| taken = Some(Delivery::new(self, expiry, claim)),
+        )?;
         Ok(taken)
     }
 
     /// Takes up to `limit` of the oldest expiries, but none that was posted after `slot` was freed.
-    /// `keep` gets each under the head's lock, so it must only store it.
+    /// `keep` gets each under the head's lock, so it must only store it. `clock` gives the time, or if
+    /// that need not be exact, one up to a few microseconds later.
     #[inline(always)]
-    pub fn take_batch<'e>(
-        &'e self,
+    pub fn take_batch(
+        &self,
         slot: Option<SlotId>,
         callback: CallbackId,
         mut limit: usize,
-        now: impl FnOnce() -> u64,
-        mut keep: impl FnMut(Delivery<'e, 'a, H>),
+        clock: impl Fn(Precision) -> u64,
+        mut keep: impl FnMut(Expiry, Claim<'a>),
     ) -> Result<()> {
         if !self.has_posts(callback) {
             return Ok(());
         }
         let head = self.lock_head(callback, Patience::Full)?;
-        let (queue, runner) = (head.queue, self.runner());
+        let (queue, thread) = (head.queue, self.host.thread());
         let (mut cursor, tail) = (queue.head.cursor(), queue.tail.cursor());
         self.segment.catch_up()?;
         slot.map_or(Ok(()), |slot| self.check_slot(slot))?;
         let mut block = self.queue_block(callback, cursor.place.block())?;
         self.prefetch_entries(queue, block, cursor.place, tail.place);
-        let now = now().min(LATEST_NOW);
+        let (mut now, mut is_exact) = (clock(Precision::Rough).min(LATEST_NOW), false);
         let mut recorder = Recorder::new(&self.segment, Histograms::Callback);
 
         while limit > 0 && cursor.place != tail.place {
@@ -78,15 +94,23 @@ impl<'a, H: Host> Engine<'a, H> {
                 self.prefetch_entries(queue, block, cursor.place, tail.place);
                 continue;
             };
-            let taken = self.claim_entry(&head, cursor.place, entry.get(), runner);
+            let taken = self.claim_entry(&head, cursor.place, entry.get(), thread);
             cursor.place = cursor.place.next();
             cursor.count = cursor.count.wrapping_add(taken.is_some().into());
             queue.head.set_cursor(cursor);
             self.prefetch_entries(queue, block, cursor.place, tail.place);
             if let Some(taken) = taken {
-                recorder.note(taken.state, now.saturating_sub(taken.deadline));
+                if !is_exact
+                    && (taken.old.has(State::PERIODIC)
+                        || now.saturating_sub(taken.deadline) < ROUGH_FROM)
+                {
+                    (now, is_exact) = (clock(Precision::Exact).min(LATEST_NOW), true);
+                }
+                recorder.note(taken.old, now.saturating_sub(taken.deadline));
                 queue.head.receipts.add(1);
-                keep(Delivery::from_queue(self, taken, runner, now, queue.head.receipts.get())?);
+                let (expiry, claim) =
+                    self.begin_queued_delivery(taken, thread, now, queue.head.receipts.get())?;
+                keep(expiry, claim);
                 limit -= 1;
             }
         }
@@ -105,20 +129,15 @@ impl<'a, H: Host> Engine<'a, H> {
         head: &Head,
         place: QueuePlace,
         index: u32,
-        runner: Runner,
-    ) -> Option<Taken<'a>> {
-        let (timer, queued) = self.live_entry(head.callback, place, index)?;
-        let state = queued.with_phase(Phase::Running);
-        // The stamp is not ours to write until the state is: a cancel and a new arm may come first.
-        head.queue.head.passing.store(index + 1);
-        let won = timer.record.replace(queued, state);
-        if won {
-            // Commit. After a death before it the head's repair queues the timer again; after it,
-            // the timer is in our name.
-            timer.record.stamp.store(runner.0);
+        thread: u32,
+    ) -> Option<Due<'a>> {
+        loop {
+            let (timer, old) = self.live_entry(head.callback, place, index)?;
+            let due = Due { timer, old, deadline: timer.record.deadline().load(), taken: old };
+            if self.start_running(due, thread) {
+                return Some(due);
+            }
         }
-        head.queue.head.passing.store(0);
-        won.then(|| Taken { timer, state, deadline: timer.record.deadline.get() })
     }
 
     /// Moves the head from the end of `block` to the start of the next, and frees `block`.

@@ -26,6 +26,7 @@ mod repair;
 mod tail;
 
 pub(super) use head::Head;
+pub use head::Precision;
 pub(super) use tail::Tail;
 
 use super::{Engine, Timer};

@@ -21,7 +21,6 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Publishes what the dead holder of the tail had committed. The caller holds the lock.
     pub(super) fn repair_tail(&self, callback: CallbackId) -> Result<()> {
         let end = &self.queue(callback).tail;
-        self.undo_passing(callback, end);
         let mut cursor = end.cursor();
         let last = cursor.place.block();
         for id in self.blocks_owned_as(callback.tag() | QueueBlock::JOINING) {
@@ -43,11 +42,9 @@ impl<'a, H: Host> Engine<'a, H> {
         Ok(())
     }
 
-    /// Undoes a take that was cut short, and frees any block that was unlinked but not released.
-    /// The caller holds the lock.
+    /// Frees any block that was unlinked but not released. The caller holds the lock.
     pub(super) fn repair_head(&self, callback: CallbackId) -> Result<()> {
         let queue = self.queue(callback);
-        self.undo_passing(callback, &queue.head);
         queue.compacting.set(0);
         // Listed before the walk, so that none is a block that the tail links meanwhile.
         let owned: Vec<_> = self.blocks_owned_as(callback.tag()).collect();
@@ -57,25 +54,6 @@ impl<'a, H: Host> Engine<'a, H> {
             .filter(|id| !linked.contains(id))
             .for_each(|id| self.release_queue_block(id));
         Ok(())
-    }
-
-    /// Leaves a timer in the queue that is `Running` but has a place, and no runner, as its stamp.
-    fn undo_passing(&self, callback: CallbackId, end: &QueueEnd) {
-        while let Ok((timer, state)) = self.timer_at(end.passing.get().wrapping_sub(1))
-            && state.is(Phase::Running)
-            && state.callback() == callback
-            && QueuePlace::from_stamp(timer.record.stamp.load()).is_some()
-        {
-            if state.has(State::DOOMED) {
-                self.let_go_of_doomed(timer, state);
-            } else {
-                // It may have been on its way back from a runner.
-                let returning = std::ptr::eq(end, &self.queue(callback).tail);
-                let mark = if returning { State::REDELIVERED } else { 0 };
-                let _ = timer.record.replace(state, state.with(mark).with_phase(Phase::Queued));
-            }
-        }
-        end.passing.store(0);
     }
 
     fn blocks_owned_as(&self, owner: u16) -> impl Iterator<Item = u32> {
@@ -157,12 +135,9 @@ impl<'a, H: Host> Engine<'a, H> {
         let Head { callback, queue, .. } = ends.head;
         let mut queued: Vec<_> = (self.segment.states())
             .filter(|(_, state)| state.is_queued_for(callback))
-            .map(|(index, _)| (self.segment.records[index as usize].deadline.get(), index))
+            .map(|(index, _)| (self.segment.records[index as usize].deadline().get(), index))
             .collect();
         queued.sort_unstable();
-        // With both locks ours, these can only be damage.
-        queue.head.passing.set(0);
-        queue.tail.passing.set(0);
         let owners = [callback.tag(), callback.tag() | QueueBlock::JOINING];
         owners
             .into_iter()

@@ -1,8 +1,10 @@
 //! The end of a queue where expiries are posted.
 
 use crate::engine::locking::{Guard, Patience};
+use crate::engine::timer::take::Due;
 use crate::engine::{Engine, Timer};
 use crate::format::*;
+use crate::sync::prefetch_for_write;
 use crate::{Damage, Host, Result};
 
 /// Holds the tail's lock. Dropping it publishes what was appended; [`Engine::notify`] must follow.
@@ -50,14 +52,23 @@ impl<'a> Tail<'a> {
         }
     }
 
-    /// Queues a timer whose stamp is the caller's to write, as its runner or the holder of its
-    /// list. There must be room. Returns false if the state is no longer `old`.
+    /// Queues a due timer, unless it has just changed. There must be room.
     #[inline(always)]
-    pub fn append(&mut self, timer: Timer, old: State, new: State) -> bool {
+    pub fn append(&mut self, Due { timer, old, deadline, taken }: Due) -> bool {
+        let (record, callback) = (timer.record, self.callback);
         self.append_if(timer.index(), |place| {
-            timer.record.stamp.store(place.stamp());
-            // Commit. A death after it leaves a live entry, which the tail's repair publishes.
-            timer.record.replace(old, new.with_phase(Phase::Queued))
+            // The timer is anybody's until the commit, and whoever takes it may give it a stamp.
+            let stamp = record.stamp.load();
+            let queued = record.state() == old
+                && record.stamp.cas(stamp, place.stamp())
+                // Commit. A death after it leaves a live entry, which the tail's repair publishes.
+                && record.replace_both((old, deadline), (taken.with_phase(Phase::Queued), deadline));
+            // Between those two it may have been delivered elsewhere, and armed again just as it was.
+            let stamp = record.stamp.load();
+            if queued && stamp != place.stamp() && record.state().is_queued_for(callback) {
+                let _ = record.stamp.cas(stamp, place.stamp());
+            }
+            queued
         })
     }
 }
@@ -104,6 +115,7 @@ impl<'a, H: Host> Engine<'a, H> {
     pub(super) fn add_block(&self, tail: &mut Tail<'a>) -> bool {
         let Some(id) = self.acquire_queue_block(tail.callback) else { return false };
         let block = self.segment.queue_blocks.get(id as usize).expect("it was just won");
+        block.timers.iter().step_by(15).for_each(prefetch_for_write);
         self.queue(tail.callback).blocks.fetch_add(1);
         block.next.set(0);
         tail.block.next.store(id + 1);
@@ -117,19 +129,20 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Puts a timer that the calling thread is delivering at the back of its queue, in state `new`.
     /// Returns false, having changed nothing, if there is no room or the state is no longer `old`.
     pub(in crate::engine) fn requeue(&self, timer: Timer, old: State, new: State) -> Result<bool> {
-        let mut tail = self.lock_tail(old.callback(), Patience::Full)?;
-        let runner = timer.record.stamp.get();
-        let queued = self.make_room(&mut tail) && {
-            tail.end.passing.store(timer.index() + 1);
-            let queued = tail.append(timer, old, new);
-            if !queued {
-                timer.record.stamp.store(runner);
-            }
-            tail.end.passing.store(0);
-            queued
+        let (callback, runner) = (self.callback_of(timer, old), timer.record.stamp.get());
+        let mut tail = self.lock_tail(callback, Patience::Long)?;
+        let due = Due {
+            timer,
+            old,
+            deadline: timer.record.deadline().get(),
+            taken: new.with_callback(callback),
         };
+        let queued = self.make_room(&mut tail) && tail.append(due);
+        if !queued {
+            timer.record.stamp.store(runner);
+        }
         drop(tail);
-        self.notify(old.callback());
+        self.notify(callback);
         Ok(queued)
     }
 }

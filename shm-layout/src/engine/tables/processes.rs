@@ -1,6 +1,6 @@
 //! Joining and leaving the process table, and the things that have one holder at a time.
 
-use super::Engine;
+use crate::engine::Engine;
 use crate::format::{Holder, PROCESSES, Segment, Status};
 use crate::sync::U32;
 use crate::{Fault, Host, Result};
@@ -9,7 +9,7 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Takes a vacant entry of the process table, reclaiming a dead process's if need be.
     pub fn join(segment: Segment<'a>, host: H, pid: u32, name: &str) -> Result<Self> {
         segment.catch_up()?;
-        let mut engine = Self { segment, host, me: Holder::NOBODY };
+        let mut engine = Self::new(segment, host);
         let entries = || segment.tables.processes.iter().enumerate();
         let vacant = entries().filter(|(_, process)| process.holder().1 == Status::Vacant);
         for (entry, process) in vacant.chain(entries()) {
@@ -67,7 +67,7 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// Takes an lcore or a subscription. A dead holder's is free once that process has been
     /// swept, so that its successor meets none of its timers.
-    pub(super) fn occupy(&self, seat: &U32) -> Result<()> {
+    pub(in crate::engine) fn occupy(&self, seat: &U32) -> Result<()> {
         loop {
             let holder = Holder(seat.load());
             let (tenant, status) = self.segment.tables.processes[holder.entry()].holder();
@@ -81,7 +81,7 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Frees the lcores and subscriptions of whoever has had `entry`.
-    pub(super) fn vacate_seats(&self, entry: usize) {
+    pub(in crate::engine) fn vacate_seats(&self, entry: usize) {
         let tables = self.segment.tables;
         let subscriptions = tables.callbacks.iter().take(tables.header.callbacks.get() as usize);
         for seat in tables.lcores.iter().chain(subscriptions.map(|c| &c.queue.subscriber)) {

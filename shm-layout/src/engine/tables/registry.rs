@@ -1,8 +1,8 @@
 //! The tables of slots and callback IDs. One lock guards changes to both; look-ups take none.
 
-use super::Engine;
-use super::locking::{Guard, Patience};
-use crate::format::{CALLBACKS, CallbackId, LCORES, Slot, SlotId, SlotKind, Status};
+use crate::engine::Engine;
+use crate::engine::locking::{Guard, Patience};
+use crate::format::{CALLBACKS, CallbackId, LCORES, SPARES, Slot, SlotId, SlotKind, Status};
 use crate::{Fault, Host, Result};
 
 /// What an event adapter keeps in its slot. `ticks` is zero for any other slot.
@@ -27,7 +27,7 @@ impl Slot {
         (settings.ticks != 0 && settings.tick != 0).then_some(settings)
     }
 
-    pub(super) fn set_adapter(&self, adapter: AdapterSettings) {
+    pub(in crate::engine) fn set_adapter(&self, adapter: AdapterSettings) {
         self.adapter_tick.set(adapter.tick);
         self.adapter_ticks.set(adapter.ticks);
         self.adapter_capacity.set(adapter.capacity);
@@ -37,7 +37,7 @@ impl Slot {
 }
 
 impl<H: Host> Engine<'_, H> {
-    pub(super) fn lock_registry(&self, patience: Patience) -> Result<Guard<'_>> {
+    pub(in crate::engine) fn lock_registry(&self, patience: Patience) -> Result<Guard<'_>> {
         self.lock(&self.segment.tables.registry, patience, || {
             self.reopen_slots();
             Ok(())
@@ -45,7 +45,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Undoes a `free_slot` that was cut short. The caller holds the registry's lock.
-    pub(super) fn reopen_slots(&self) {
+    pub(in crate::engine) fn reopen_slots(&self) {
         for slot in self.segment.tables.slots.iter() {
             if let (id, Status::Closing) = slot.tenancy.get() {
                 slot.tenancy.set(id, Status::Open);
@@ -60,7 +60,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Every registered callback ID.
-    pub(super) fn callbacks(&self) -> impl Iterator<Item = CallbackId> + use<H> {
+    pub(in crate::engine) fn callbacks(&self) -> impl Iterator<Item = CallbackId> + use<H> {
         let registered = self.segment.tables.header.callbacks.load().min(CALLBACKS as u32);
         (0..registered as u16).map(CallbackId)
     }
@@ -100,7 +100,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Waits out an attempt to free `slot`, and says whether the slot is still there.
-    pub(super) fn await_slot(&self, slot: SlotId) -> Result<()> {
+    pub(in crate::engine) fn await_slot(&self, slot: SlotId) -> Result<()> {
         let tenancy = &self.segment.slot(slot).tenancy;
         if tenancy.is_open_as(slot.0) {
             return Ok(());
@@ -149,7 +149,14 @@ impl<H: Host> Engine<'_, H> {
         slot.retries.set(0);
         for lcore in (0..LCORES).filter(|lcore| slot.active() >> lcore & 1 != 0) {
             let list = self.segment.list(id.list(lcore));
-            let counts = [&list.intent.armed, &list.intent.cancelled, &list.intent.missed];
+            let counts = [
+                &list.intent.armed,
+                &list.intent.cancelled,
+                &list.armed_unlocked,
+                &list.cancelled_unlocked,
+                &list.missed,
+            ];
+            list.beacon.forget_polls();
             let lateness = list.lateness.buckets.iter().chain([&list.lateness.sum]);
             counts.into_iter().chain(lateness).for_each(|counter| counter.set(0));
         }
@@ -187,10 +194,25 @@ impl<H: Host> Engine<'_, H> {
         if !tenancy.close(id.0) {
             return Err(Fault::StaleSlot);
         }
-        // An arm checks the slot under its list's lock. Once each lock has been ours, every arm
+        // Pairs with the fence in `lock_spare_for_arming`.
+        crate::sync::fence();
+        // An arm checks the slot under its list's lock or a spare. Once each lock has been ours, every arm
         // has either committed or will find the slot closing.
         let settle = |lcore| self.lock_list(id.list(lcore), Patience::Poller).map(drop);
-        let outcome = (0..LCORES).try_for_each(settle).and_then(|()| self.check_unused(id));
+        let spares = || {
+            let in_slot = |&number: &usize| {
+                self.segment.tables.spares[number]
+                    .stands_in_for()
+                    .is_some_and(|list| list.slot() == id.index())
+            };
+            (0..SPARES)
+                .filter(in_slot)
+                .try_for_each(|number| self.lock_spare(number, Patience::Poller).map(drop))
+        };
+        let outcome = (0..LCORES)
+            .try_for_each(settle)
+            .and_then(|()| spares())
+            .and_then(|()| self.check_unused(id));
         // Commit. After a death before it, the registry's repair opens the slot again.
         tenancy.set(id.0, if outcome.is_ok() { Status::Vacant } else { Status::Open });
         self.ring(id, !0);

@@ -5,8 +5,8 @@
 
 use std::fmt;
 
-use super::locking::{ListGuard, Patience};
-use super::{Engine, Timer};
+use crate::engine::locking::Patience;
+use crate::engine::{Engine, Timer};
 use crate::format::*;
 use crate::skiplist::{Flaw, Skiplist};
 use crate::sync::U16;
@@ -70,7 +70,7 @@ impl<H: Host> Engine<'_, H> {
         findings.take(MAX_FINDINGS).collect()
     }
 
-    pub(super) fn is_in_use(&self, id: ListId) -> bool {
+    pub(in crate::engine) fn is_in_use(&self, id: ListId) -> bool {
         let list = self.segment.list(id);
         list.head.blocks.get() != 0 || list.head.len.get() != 0 || list.lock.holder().is_some()
     }
@@ -118,7 +118,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Its queue answers for a block that has one.
-    pub(super) fn examine_queue_block(&self, id: u32) -> Option<&'static str> {
+    pub(in crate::engine) fn examine_queue_block(&self, id: u32) -> Option<&'static str> {
         let tag = self.segment.queue_blocks[id as usize].owner.load();
         let (queue, reserver) =
             (usize::from(tag & !QueueBlock::JOINING), id as usize / RESERVED_QUEUE_BLOCKS);
@@ -135,7 +135,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Whether a record that was queued a moment ago has no entry.
-    pub(super) fn is_unqueued(&self, timer: Timer, state: State) -> Result<bool> {
+    pub(in crate::engine) fn is_unqueued(&self, timer: Timer, state: State) -> Result<bool> {
         if !state.is(Phase::Queued) || self.check_callback(state.callback()).is_err() {
             return Ok(false);
         }
@@ -147,7 +147,7 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     fn examine_timer(&self, index: u32) -> Verdict {
         let (timer, state) = self.timer_at(index)?;
-        if state.is(Phase::Free) {
+        if state.is(Phase::Free) && !state.has(State::FILED | State::LOOSE) {
             let hidden = self.segment.free_records.is_marked(index as usize);
             return Ok((hidden && timer.record.state() == state).then_some("it is free but hidden"));
         }
@@ -155,64 +155,79 @@ impl<H: Host> Engine<'_, H> {
     }
 
     fn examine_used(&self, timer: Timer, state: State) -> Verdict {
-        if let Some((flaw, _)) = self.confirmed_untruth(timer, state)? {
+        if let Some(flaw) = self.confirmed_untruth(timer, state)? {
             return Ok(Some(flaw));
         }
-        let unlisted = state.is_indexed() && {
+        let unlisted = state.is_in_place() && {
             let list = self.lock_list(state.list(), Patience::Full)?;
             timer.record.state() == state && !list.skiplist.holds(timer.index())
         };
-        Ok((unlisted || self.is_unqueued(timer, state)?).then_some("its list or queue has lost it"))
+        let lost = unlisted || self.is_adrift(timer, state)? || self.is_unqueued(timer, state)?;
+        Ok(lost.then_some("its list or queue has lost it"))
     }
 
-    /// As `untruth`, but sure of it for as long as the guard lives. Under its list's lock no arm is
-    /// half written, and no timer can go round to the same state between two readings.
-    pub(super) fn confirmed_untruth(
+    /// Whether no poll would find a timer that is not in place, or none would take away its entry.
+    fn is_adrift(&self, timer: Timer, state: State) -> Result<bool> {
+        if !state.has(State::LOOSE) {
+            return Ok(!state.is(Phase::Arming) && state.has(State::FILED) != state.needs_entry());
+        }
+        let hidden = || {
+            let key = if state.is_pending_on(state.list()) {
+                timer.record.deadline().get()
+            } else {
+                LATEST
+            };
+            let announced =
+                self.segment.list(state.list()).beacon.earliest_loose() <= key.min(LATEST);
+            !(self.segment.is_in_loose_set(timer.index()) && announced)
+                && timer.record.state() == state
+        };
+        // A pass, or the change that made it loose, may be about to add it again.
+        Ok(hidden() && {
+            (0..SPARES).try_for_each(|number| self.lock_spare(number, Patience::Full).map(drop))?;
+            let mut wait = H::Wait::default();
+            (0..100).take_while(|_| self.host.wait(&mut wait)).all(|_| hidden()) && hidden()
+        })
+    }
+
+    /// As `untruth`, for a timer that has kept its state throughout.
+    pub(in crate::engine) fn confirmed_untruth(
         &self,
         timer: Timer,
         state: State,
-    ) -> Result<Option<(&'static str, Option<ListGuard<'_>>)>> {
-        if self.untruth(timer, state).is_none() {
-            return Ok(None);
+    ) -> Result<Option<&'static str>> {
+        if state.is(Phase::Arming) {
+            return match self.await_arming(timer, state, Patience::Full) {
+                Err(Fault::Damaged(_)) => Ok(Some("nobody is arming it")),
+                outcome => outcome.map(|()| None),
+            };
         }
-        let list =
-            state.is_armed().then(|| self.lock_list(state.list(), Patience::Full)).transpose()?;
-        let unchanged = || timer.record.state() == state;
-        let flaw =
-            unchanged().then(|| self.untruth(timer, state)).flatten().filter(|_| unchanged());
-        Ok(flaw.map(|flaw| (flaw, list)))
+        // It could go round to the same state between two readings, but hardly every time.
+        let look = || self.untruth(timer, state).filter(|_| timer.record.state() == state);
+        Ok((0..8).map(|_| look()).reduce(Option::and).flatten())
     }
 
     /// Why a record in `state` cannot be believed, whatever the indexes say.
     fn untruth(&self, timer: Timer, state: State) -> Option<&'static str> {
         let tables = self.segment.tables;
-        let vacant = |entry: usize| tables.processes[entry].holder().1 == Status::Vacant;
+        let vacant =
+            |entry: usize| tables.processes[entry % PROCESSES].holder().1 == Status::Vacant;
         let owner = Holder(self.detail(timer).owner.get()).some();
         let doomed = state.has(State::DOOMED);
-        let unattended = || {
-            let queue = self.queue(state.callback());
-            let passing = || {
-                [&queue.head, &queue.tail].iter().any(|end| end.passing.load() == timer.index() + 1)
-            };
-            let has_runner = || timer.runner().is_some_and(|runner| !vacant(runner.entry()));
-            // A subscriber takes no list's lock, so it may be in the middle of either change.
-            !(0..3).any(|_| passing() || has_runner())
-        };
+        let callback = self.segment.visible(timer.index(), state).callback();
         match state.phase() {
-            Phase::Free => None,
-            Phase::Claimed => vacant(state.claimant()).then_some("nobody has claimed it"),
-            Phase::Invalid => Some("its state is garbled"),
-            Phase::Idle | Phase::Queued if doomed => Some("its state is garbled"),
-            Phase::Pending | Phase::Held if doomed => None,
-            Phase::Held | Phase::Running if unattended() => Some("nobody is delivering it"),
-            _ if !doomed && owner.is_some_and(|o| vacant(o.entry())) => Some("its owner is gone"),
+            Phase::Free | Phase::Claimed if state.has(State::FILED | State::LOOSE) => {
+                Some("its state is garbled")
+            }
+            Phase::Free | Phase::Arming => None,
+            Phase::Claimed => vacant(state.agent()).then_some("nobody has claimed it"),
+            Phase::Running if vacant(state.agent()) => Some("nobody is delivering it"),
+            Phase::Running if doomed => None,
+            _ if doomed => (!state.has(State::LOOSE)).then_some("its state is garbled"),
+            _ if owner.is_some_and(|o| vacant(o.entry())) => Some("its owner is gone"),
             Phase::Idle => None,
-            _ if !doomed && tables.slots[state.list().slot()].id().is_none() => {
-                Some("its slot is free")
-            }
-            _ if self.check_callback(state.callback()).is_err() => {
-                Some("its callback ID is unknown")
-            }
+            _ if tables.slots[state.list().slot()].id().is_none() => Some("its slot is free"),
+            _ if self.check_callback(callback).is_err() => Some("its callback ID is unknown"),
             _ if !doomed
                 && state.has(State::PERIODIC)
                 && self.detail(timer).schedule().is_err() =>

@@ -3,9 +3,9 @@
 //! The published earliest key is only a lower bound: its timer may have been cancelled or postponed.
 //! Settling a list moves the postponed timers at its front to where they belong, and raises the bound.
 
-use super::Engine;
-use super::locking::{ListGuard, Patience};
-use crate::format::{LATEST, NEVER, SlotId, State};
+use crate::engine::Engine;
+use crate::engine::locking::{ListGuard, Patience};
+use crate::format::{LATEST, ListId, NEVER, SlotId};
 use crate::sync::Bits;
 use crate::{Host, Result};
 
@@ -22,12 +22,22 @@ impl<H: Host> Engine<'_, H> {
     /// When a poll of these lists will next have work.
     pub fn next_deadline(&self, slot: SlotId, lcores: u128) -> Result<Option<u64>> {
         self.await_slot(slot)?;
+        self.segment.catch_up()?;
+        self.tidy();
         let mut next = NEVER;
         for lcore in Bits(lcores & self.segment.slot(slot).active()) {
             // Others may go on postponing, so each timer gets one turn at most.
             let mut slices = self.segment.records.len().div_ceil(SLICE);
+            let id = slot.list(lcore);
+            next = next.min(
+                Some(self.segment.list(id).beacon.earliest_loose())
+                    .filter(|&key| key < LATEST)
+                    .unwrap_or(NEVER),
+            );
             next = next.min(loop {
-                let list = self.lock_list(slot.list(lcore), Patience::Full)?;
+                let Some(list) = self.lock_list_unless_stalled(id, Patience::Brief)? else {
+                    break self.earliest_by_records(id);
+                };
                 match self.settle(&list, &mut { NEVER })? {
                     Settled::Partly(_) if slices > 0 => slices -= 1,
                     Settled::Done(key) | Settled::Partly(key) => break key,
@@ -35,6 +45,15 @@ impl<H: Host> Engine<'_, H> {
             });
         }
         Ok((next != NEVER).then_some(next))
+    }
+
+    #[cold]
+    fn earliest_by_records(&self, id: ListId) -> u64 {
+        let armed =
+            self.segment.states().filter(|(_, state)| state.needs_entry() && state.list() == id);
+        armed
+            .map(|(index, _)| self.segment.records[index as usize].deadline().get())
+            .fold(NEVER, u64::min)
     }
 
     /// Does a slice of the settling that lets a sleeper wake only for real deadlines before
@@ -72,12 +91,11 @@ impl<H: Host> Engine<'_, H> {
                 return Ok(Settled::Partly(key));
             }
             let (timer, state) = self.timer_at(front.timer)?;
-            let deadline = timer.record.deadline.get().min(LATEST);
-            if state.has(State::DOOMED) {
-                self.discard(list, timer)?;
+            let deadline = timer.record.deadline().get().min(LATEST);
+            if !state.is_in_place() {
+                self.evict(list, timer, front.entry)?;
             } else if state.is_pending_on(list.id) && deadline > key {
-                list.skiplist.pop(front)?;
-                list.skiplist.insert(deadline, front.timer)?;
+                list.move_front(front, deadline)?;
                 *horizon = deadline.min(*horizon);
             } else {
                 *horizon = key;

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::locking::Patience;
-use super::{Engine, Timer};
-use crate::format::{Holder, NEVER, Phase, Record, State, TimerId};
+use crate::engine::locking::Patience;
+use crate::engine::{Engine, Timer};
+use crate::format::{Holder, NEVER, Phase, State, TimerId};
 use crate::{Fault, Host, Result};
 
 impl<'a, H: Host> Engine<'a, H> {
@@ -12,15 +12,15 @@ impl<'a, H: Host> Engine<'a, H> {
     pub fn allocate(&self, owned: bool) -> Result<TimerId> {
         let (timer, state) = self.unless_full(|| self.claim(owned))?;
         let idle = state.bare(Phase::Idle);
-        make_idle(timer.record, idle);
+        self.make_idle(timer, idle);
         Ok(self.segment.timer_id(timer.index(), idle))
     }
 
     /// Tries again if the pool is empty, but has doomed timers to give back or may have grown.
     /// No list may be locked.
-    pub(super) fn unless_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+    pub(in crate::engine) fn unless_full<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         match attempt() {
-            Err(Fault::TimersFull) if self.discard_doomed() || self.has_grown() => {
+            Err(Fault::TimersFull) if self.tidy() || self.has_grown() => {
                 self.segment.catch_up().and_then(|()| attempt())
             }
             outcome => outcome,
@@ -37,7 +37,7 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Rows are allocated one at a time, and from the top of the pool while single timers come from
     /// the bottom, so that nothing breaks into a row while there is room elsewhere.
     pub fn allocate_row(&self, len: usize) -> Result<Option<TimerId>> {
-        self.discard_doomed();
+        self.tidy();
         let _registry = self.lock_registry(Patience::Full)?;
         let mut below = self.segment.records.len();
         while let Some(row) = self.vacant_row(below, len) {
@@ -51,7 +51,7 @@ impl<'a, H: Host> Engine<'a, H> {
             // They share the highest of their generations, so that no stale id comes back.
             let generations = claimed.clone().map(|(timer, _)| timer.generation());
             let idle = State::idle(generations.fold(0, u32::max));
-            claimed.for_each(|(timer, _)| make_idle(timer.record, idle));
+            claimed.for_each(|(timer, _)| self.make_idle(timer, idle));
             return Ok(Some(self.segment.timer_id(row.start, idle)));
         }
         Ok(None)
@@ -68,7 +68,7 @@ impl<'a, H: Host> Engine<'a, H> {
         }
     }
 
-    pub(super) fn claim(&self, owned: bool) -> Result<(Timer<'a>, State)> {
+    pub(in crate::engine) fn claim(&self, owned: bool) -> Result<(Timer<'a>, State)> {
         let won = self.segment.free_records.take(|index| {
             self.segment.records.get(index).is_some_and(|record| {
                 let state = record.state();
@@ -82,7 +82,7 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// Claims record `home`, or another if that is taken.
     #[inline(always)]
-    pub(super) fn claim_at(&self, home: u32, owned: bool) -> Result<(Timer<'a>, State)> {
+    pub(in crate::engine) fn claim_at(&self, home: u32, owned: bool) -> Result<(Timer<'a>, State)> {
         self.try_claim(home, owned).map_or_else(|| self.claim(owned), Ok)
     }
 
@@ -100,20 +100,22 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// The state that commits the freeing of a timer in `state`; [`Engine::release`] follows.
     #[inline]
-    pub(super) fn freed(&self, state: State) -> State {
+    pub(in crate::engine) fn freed(&self, state: State) -> State {
         state.next_generation().claimed_by(self.me.entry())
     }
 
     /// Returns a claimed record to the pool. It can be repeated after a death.
     #[inline]
-    pub(super) fn release(&self, timer: Timer, claimed: State) {
+    pub(in crate::engine) fn release(&self, timer: Timer, claimed: State) {
         self.segment.free_records.unmark(timer.index() as usize);
         timer.record.commit(claimed.bare(Phase::Free));
     }
-}
 
-fn make_idle(claimed: &Record, idle: State) {
-    claimed.deadline.set(NEVER);
-    // Commit. A death before it leaves a claim, which the reclaimer releases.
-    claimed.commit(idle);
+    fn make_idle(&self, claimed: Timer, idle: State) {
+        claimed.record.deadline().set(NEVER);
+        claimed.record.stamp.set(0);
+        self.detail(claimed).callback.set(idle.callback().0);
+        // Commit. A death before it leaves a claim, which the reclaimer releases.
+        claimed.record.commit(idle);
+    }
 }

@@ -1,16 +1,16 @@
 //! Event timers: many arms or cancels on one list, for one taking of its lock.
 //!
-//! That lock also guards every write to the [`EventCell`]s of the list's timers, which is what
-//! lets one thread arm while another cancels.
+//! One thread may arm while another cancels. A cell is armed while the timer that it names is, so
+//! the record decides between them, with or without that lock.
 
+use super::arm::Access;
 use super::cancel::Fate;
-use super::locking::ListGuard;
-use super::{Arming, Engine, Found};
+use crate::engine::{Arming, Engine, Found};
 use crate::format::{NEVER, Phase, SlotId, State, TimerId};
 use crate::sync::{U8, U64};
 use crate::{Fault, Host, Result};
 
-/// What was last done to an event timer. `Armed` stays after its event; the record knows better.
+/// What was last done to an event timer. The record of its timer knows better whether it is armed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EventPhase {
     NotArmed,
@@ -38,7 +38,6 @@ pub enum EventRefusal {
 #[repr(C)]
 pub struct EventCell {
     timer: U64,
-    /// Published with release and read with acquire. It guards `timer`.
     phase: U8,
 }
 
@@ -64,13 +63,15 @@ pub struct Burst<'e, 'a, H: Host> {
     engine: &'e Engine<'a, H>,
     slot: SlotId,
     lcore: usize,
-    list: Option<ListGuard<'e>>,
+    access: Option<Access<'e>>,
+    /// How many more timers the list has than its skiplist has entries.
+    unfiled: i64,
     earliest: u64,
 }
 
 impl<'a, H: Host> Engine<'a, H> {
     pub fn burst(&self, slot: SlotId, lcore: usize) -> Burst<'_, 'a, H> {
-        Burst { engine: self, slot, lcore, list: None, earliest: NEVER }
+        Burst { engine: self, slot, lcore, access: None, unfiled: 0, earliest: NEVER }
     }
 
     /// Whether an event of timer `id` is still to be received.
@@ -81,11 +82,20 @@ impl<'a, H: Host> Engine<'a, H> {
 }
 
 impl<'e, H: Host> Burst<'e, '_, H> {
-    fn list(&mut self) -> Result<&ListGuard<'e>> {
-        self.list.take_if(|list| list.is_wanted());
-        match &mut self.list {
-            Some(list) => Ok(list),
-            none => Ok(none.insert(self.engine.lock_for_arming(self.slot, self.lcore)?)),
+    fn access(&mut self) -> Result<&Access<'e>> {
+        self.access.take_if(|access| matches!(access, Access::List(list) if list.is_wanted()));
+        match &mut self.access {
+            Some(access) => Ok(access),
+            none => {
+                let (id, access) = (
+                    self.slot.list(self.lcore),
+                    self.engine.lock_for_arming(self.slot, self.lcore)?,
+                );
+                let (segment, filed) =
+                    (self.engine.segment(), || self.engine.segment().list(id).head.len.get());
+                self.unfiled = i64::from(segment.waiting(id)) - i64::from(filed());
+                Ok(none.insert(access))
+            }
         }
     }
 
@@ -97,9 +107,10 @@ impl<'e, H: Host> Burst<'e, '_, H> {
         arming: Result<Arming, EventRefusal>,
         capacity: u32,
     ) -> Result<Option<EventRefusal>> {
-        let engine = self.engine;
-        let list = self.list()?;
-        if cell.phase() == EventPhase::Armed && engine.event_is_armed(cell.timer()) {
+        let (engine, list) = (self.engine, self.engine.segment.list(self.slot.list(self.lcore)));
+        self.access()?;
+        let (previous, waiting) = (cell.timer(), i64::from(list.head.len.get()) + self.unfiled);
+        if engine.event_is_armed(previous) {
             return Ok(Some(EventRefusal::AlreadyArmed));
         }
         let (phase, refusal) = match arming {
@@ -108,11 +119,19 @@ impl<'e, H: Host> Burst<'e, '_, H> {
             Ok(arming) if engine.check_callback(arming.callback).is_err() => {
                 (EventPhase::BadDestination, EventRefusal::BadDestination)
             }
-            Ok(_) if list.skiplist.len() >= capacity => return Ok(Some(EventRefusal::NoSpace)),
+            Ok(_) if waiting >= capacity.into() => return Ok(Some(EventRefusal::NoSpace)),
             Ok(arming) => {
-                match engine.arm_new_in(list, &arming) {
+                let Some(access) = &self.access else { unreachable!("it was just taken") };
+                let claim = match engine.claim(false) {
                     Err(Fault::TimersFull) => return Ok(Some(EventRefusal::NoSpace)),
-                    id => cell.timer.store(id?.0),
+                    claim => claim?,
+                };
+                let id = engine.arm_claimed_under(access, claim, &arming)?;
+                self.unfiled += i64::from(matches!(access, Access::Spare(_)));
+                // With a spare in place of the lock, another thread can have come first.
+                if !cell.timer.cas(previous.0, id.0) {
+                    self.access = None;
+                    return engine.free(id).map(|_| Some(EventRefusal::AlreadyArmed));
                 }
                 cell.publish(EventPhase::Armed);
                 self.earliest = self.earliest.min(arming.deadline);
@@ -126,11 +145,12 @@ impl<'e, H: Host> Burst<'e, '_, H> {
     /// Cancels `cell` and frees its timer.
     pub fn cancel_event(&mut self, cell: &EventCell) -> Result<Option<EventRefusal>> {
         loop {
-            self.list()?;
-            let found = match cell.phase() {
-                EventPhase::Armed => self.try_free(cell.timer()),
-                EventPhase::Cancelled => return Ok(Some(EventRefusal::AlreadyCancelled)),
-                _ => return Ok(Some(EventRefusal::NotArmed)),
+            self.access()?;
+            let found = match (self.try_free(cell.timer()), cell.phase()) {
+                (Err(Fault::StaleTimer), EventPhase::Cancelled) => {
+                    return Ok(Some(EventRefusal::AlreadyCancelled));
+                }
+                (found, _) => found,
             };
             return Ok(match found {
                 Ok(None) => continue,
@@ -151,18 +171,22 @@ impl<'e, H: Host> Burst<'e, '_, H> {
     fn try_free(&mut self, id: TimerId) -> Result<Option<Found>> {
         let (engine, timer) = (self.engine, self.engine.timer(id)?);
         let state = timer.state()?;
+        if state.is(Phase::Arming) {
+            return Err(Fault::WrongSlot);
+        }
         if state.is_armed() && state.list() != self.slot.list(self.lcore) {
             return Err(Fault::WrongSlot);
         }
         let elsewhere = state.is(Phase::Running) && !engine.runs_here(timer, state);
         let fate = if elsewhere { Fate::Idle } else { Fate::Free };
-        engine.end_locked(timer, state, fate, self.list.as_ref())
+        let list = if let Some(Access::List(list)) = &self.access { Some(list) } else { None };
+        engine.end_from(timer, state, fate, list)
     }
 }
 
 impl<H: Host> Drop for Burst<'_, '_, H> {
     fn drop(&mut self) {
-        self.list = None;
+        self.access = None;
         self.engine.wake_before(self.slot, self.lcore, self.earliest);
     }
 }

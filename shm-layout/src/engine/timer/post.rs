@@ -5,16 +5,17 @@
 //! never waits to fill a batch.
 //!
 //! A queue that cannot take a timer must delay no other. Its expiries wait here, in order, as
-//! `Held`: they can be cancelled, and if this process dies they go back to their lists.
+//! `Held`: they can be cancelled, and a sweep after any death returns them to their lists.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
-use super::histogram::{Histograms, Recorder};
-use super::locking::Patience;
-use super::queue::Tail;
-use super::take::{Step, Taker, Turn};
-use super::{Engine, Limits, Polled, Timer};
-use crate::format::{CALLBACKS, CallbackId, Phase, SlotId, State};
+use super::poll::Sink;
+use super::take::{Due, Step, Taker, Turn};
+use crate::engine::histogram::{Histograms, Recorder};
+use crate::engine::locking::Patience;
+use crate::engine::queue::Tail;
+use crate::engine::{Engine, Limits, Polled, Timer};
+use crate::format::{CallbackId, Phase, SlotId};
 use crate::{Fault, Host, Result};
 
 /// The most timers posted, or entries moved, before a list is unlocked and the queues published.
@@ -27,37 +28,34 @@ pub struct Poster<'e, 'a, H: Host> {
     run: usize,
     /// The queues that are published, but whose subscribers are still to be notified.
     published: Vec<CallbackId>,
-    held: BTreeMap<CallbackId, VecDeque<(Timer<'a>, State)>>,
+    held: BTreeMap<CallbackId, VecDeque<Timer<'a>>>,
+    recorder: Recorder<'e>,
 }
 
 impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     pub fn new(engine: &'e Engine<'a, H>) -> Self {
-        Self { engine, open: Vec::new(), run: 0, published: Vec::new(), held: BTreeMap::new() }
+        let recorder = Recorder::new(engine.segment(), Histograms::List);
+        Self {
+            engine,
+            open: Vec::new(),
+            run: 0,
+            published: Vec::new(),
+            held: BTreeMap::new(),
+            recorder,
+        }
     }
 
     /// Polls a served slot, and posts what is due.
     pub fn poll(&mut self, slot: SlotId, lcores: u128, limits: Limits) -> Result<Polled> {
-        let mut recorder = Recorder::new(self.engine.segment(), Histograms::List);
         let mut taker = Taker::new(self.engine, slot, limits)?;
-        let polled = taker.merge(lcores, |taker, turn| {
-            let outcome = self.post_from(taker, turn, &mut recorder);
-            if self.run >= RUN {
-                self.end_run();
-            }
-            outcome
-        });
+        let polled = taker.merge(lcores, self);
         self.end_run();
         polled
     }
 
     /// Posts from one list until the run or the turn is over. For the latter, returns its next key.
     #[inline(always)]
-    fn post_from(
-        &mut self,
-        taker: &mut Taker<'e, 'a, H>,
-        turn: &Turn,
-        recorder: &mut Recorder,
-    ) -> Result<Option<u64>> {
+    fn post_from(&mut self, taker: &mut Taker<'e, 'a, H>, turn: &Turn) -> Result<Option<u64>> {
         let list = match taker.lock(turn, Patience::None) {
             Err(Fault::Locked(_)) => {
                 self.end_run();
@@ -65,9 +63,16 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
             }
             list => list?,
         };
+        let now = taker.now;
         while self.run < RUN && taker.has_budget() {
-            match taker.step(&list, turn, |timer, pending| self.post(timer, pending))? {
-                Step::Took(taken) => recorder.note(taken.state, taker.now - taken.deadline),
+            list.skiplist.prefetch_front_for_write(turn.until);
+            match taker.step(&list, turn, |due| self.post(due, now))? {
+                Step::Took(_) => {
+                    self.run +=
+                        taker.fast_run(&list, turn, RUN.saturating_sub(self.run + 1), |due| {
+                            self.post(due, now)
+                        })
+                }
                 Step::Moved => {}
                 Step::Later(key) => return Ok(Some(key)),
             }
@@ -76,21 +81,27 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
         Ok(None)
     }
 
-    /// Queues or holds a due timer, under its list's lock. Returns its new state, or `None` if it
-    /// has just been freed.
+    /// Queues or holds a due timer, unless it has just changed.
     #[inline(always)]
-    fn post(&mut self, timer: Timer<'a>, pending: State) -> Option<State> {
-        let (engine, callback) = (self.engine, pending.callback());
+    fn post(&mut self, due: Due<'a>, now: u64) -> bool {
+        let taken = self.queue_or_hold(due);
+        if taken {
+            self.recorder.note(due.old, now - due.deadline);
+        }
+        taken
+    }
+
+    #[inline(always)]
+    fn queue_or_hold(&mut self, due: Due<'a>) -> bool {
+        let (engine, callback) = (self.engine, due.old.callback());
         let may_overtake = !self.held.is_empty() && self.held.contains_key(&callback);
         if !may_overtake
             && let Some(tail) = self.tail(callback)
             && engine.make_room(tail)
         {
-            return tail
-                .append(timer, pending, pending)
-                .then_some(pending.with_phase(Phase::Queued));
+            return tail.append(due);
         }
-        self.hold(timer, pending)
+        self.hold(due)
     }
 
     #[inline(always)]
@@ -120,27 +131,27 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     fn end_run(&mut self) {
         self.run = 0;
         self.publish();
+        self.recorder.flush();
         self.published.drain(..).for_each(|callback| self.engine.notify(callback));
     }
 
     #[cold]
     #[inline(never)]
-    fn hold(&mut self, timer: Timer<'a>, pending: State) -> Option<State> {
-        let (segment, held) = (self.engine.segment(), pending.with_phase(Phase::Held));
-        timer.record.stamp.set(self.engine.runner().0);
-        // Commit. A death after it leaves the timer in our name, and the reclaimer puts it back.
-        if !timer.record.replace(pending, held) {
-            return None;
+    fn hold(&mut self, Due { timer, old, deadline, taken }: Due<'a>) -> bool {
+        let (segment, held) = (self.engine.segment(), taken.with_phase(Phase::Held));
+        // Commit. After a death, the reclaimer puts it back.
+        if !timer.record.replace_both((old, deadline), (held, deadline)) {
+            return false;
         }
         segment.tables.slots[held.list().slot()].retries.fetch_add(1);
         let waiting = self.held.entry(held.callback()).or_default();
         // Timers that are re-armed while they wait come round again, and must not pile up.
         if waiting.len() >= 2 * segment.records.len() {
             let mut seen = HashSet::new();
-            waiting.retain(|&(old, state)| old.record.state() == state && seen.insert(old.index()));
+            waiting.retain(|old| old.record.state().is(Phase::Held) && seen.insert(old.index()));
         }
-        waiting.push_back((timer, held));
-        Some(held)
+        waiting.push_back(timer);
+        true
     }
 
     /// Tries again to post what is held, at most `count` for each queue.
@@ -148,7 +159,7 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     pub fn retry(&mut self, count: usize) -> Result<()> {
         let mut outcome = Ok(());
         self.held.retain(|&callback, waiting| {
-            match self.engine.post_held(waiting, count) {
+            match self.engine.post_held(callback, waiting, count) {
                 Ok(()) | Err(Fault::Locked(_)) => {}
                 Err(fault) => outcome = Err(fault),
             }
@@ -163,34 +174,57 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     }
 }
 
+impl<'e, 'a, H: Host> Sink<'e, 'a, H> for Poster<'e, 'a, H> {
+    #[inline(always)]
+    fn advance(&mut self, taker: &mut Taker<'e, 'a, H>, turn: &Turn) -> Result<Option<u64>> {
+        let outcome = self.post_from(taker, turn);
+        if self.run >= RUN {
+            self.end_run();
+        }
+        outcome
+    }
+
+    fn take_loose(
+        &mut self,
+        taker: &mut Taker<'e, 'a, H>,
+        turn: &Turn,
+        timer: (u64, u32),
+    ) -> Result<()> {
+        let now = taker.now;
+        self.run += taker.take_loose(timer, turn, |due| self.post(due, now))?.iter().count();
+        if self.run >= RUN {
+            self.end_run();
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) {
+        self.end_run();
+    }
+}
+
 impl<'a, H: Host> Engine<'a, H> {
-    /// Posts up to `count` of the held timers of one queue.
-    fn post_held(&self, waiting: &mut VecDeque<(Timer<'a>, State)>, count: usize) -> Result<()> {
-        let mut paused = None;
-        for _ in 0..count.min(waiting.len()) {
-            let Some(&(timer, held)) = waiting.front() else { break };
-            let is_ours = || timer.record.state() == held && timer.runner() == Some(self.runner());
-            if is_ours() {
-                let patience =
-                    if paused == Some(held.list()) { Patience::None } else { Patience::Poller };
-                let Ok(_list) = self.lock_list(held.list(), patience) else {
-                    // The timers of other lists go ahead of it.
-                    paused = Some(held.list());
-                    waiting.rotate_left(1);
-                    continue;
-                };
-                let mut tail = self.lock_tail(held.callback(), Patience::Poller)?;
-                if !self.make_room(&mut tail) {
-                    drop((tail, _list));
-                    // The pool may be full of other queues' stale entries.
-                    (0..CALLBACKS as u16).for_each(|other| _ = self.compact(CallbackId(other)));
-                    break;
-                }
-                if is_ours() {
-                    tail.append(timer, held, held);
-                }
+    /// Posts up to `count` of the timers that were held for one queue, if they still are.
+    fn post_held(
+        &self,
+        callback: CallbackId,
+        waiting: &mut VecDeque<Timer<'a>>,
+        count: usize,
+    ) -> Result<()> {
+        let mut tail = self.lock_tail(callback, Patience::Poller)?;
+        for _ in 0..count {
+            let Some(&timer) = waiting.front() else { break };
+            let (old, deadline) = (timer.record.state(), timer.record.deadline().load());
+            let is_held = old.is(Phase::Held) && old.callback() == callback;
+            if is_held && !self.make_room(&mut tail) {
+                drop(tail);
+                // The pool may be full of other queues' stale entries.
+                self.callbacks().for_each(|other| _ = self.compact(other));
+                break;
             }
-            waiting.pop_front();
+            if !is_held || tail.append(Due { timer, old, deadline, taken: old }) {
+                waiting.pop_front();
+            }
         }
         Ok(())
     }

@@ -4,15 +4,48 @@
 //! sleeps unless the bell has rung. An arm rings when its key is before the list's alarm, and
 //! clears the alarm only afterwards: if it dies or pauses in between, the next arm rings too.
 
-use super::Engine;
 use crate::Host;
-use crate::format::{Bell, SlotId, SlotKind};
+use crate::engine::Engine;
+use crate::format::{Bell, List, NEVER, SlotId, SlotKind};
 use crate::sync::{Bits, fence};
 
 /// The low byte of an alarm counts sleeps, so that no arm clears one newer than it rang for.
 const SLEEPS: u64 = 0xff;
+/// A time to try again that is further ahead than this, in nanoseconds, can only be damage.
+const LONGEST_RETRY: u64 = 1_000_000_000;
+
+/// When a sleeper next has work, by the host's clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outlook {
+    /// No timer that a poll could take at once is due before this.
+    pub due: u64,
+    /// When to try again for those that a stalled process stands in the way of. That is no deadline,
+    /// and not worth spinning for.
+    pub retry: u64,
+}
 
 impl<'a, H: Host> Engine<'a, H> {
+    pub fn outlook(&self, watched: &[(SlotId, u128)], now: u64) -> Outlook {
+        let mut outlook = Outlook { due: NEVER, retry: NEVER };
+        let mut note = |key: u64, retry_at: u64| match key.max(now) < retry_at
+            && retry_at - now <= LONGEST_RETRY
+        {
+            true => outlook.retry = outlook.retry.min(retry_at),
+            false => outlook.due = outlook.due.min(key),
+        };
+        for &(slot, lcores) in watched {
+            for lcore in Bits(lcores & self.segment.slot(slot).active()) {
+                let List { lock, beacon, .. } = self.segment.list(slot.list(lcore));
+                note(beacon.earliest_loose(), beacon.retry_loose_at.get());
+                // The lock's cache line is the producers', and is read only while a retry is to come.
+                let retry_at = Some(beacon.retry_lock_at.get())
+                    .filter(|&at| at > now && lock.word().stall().is_some());
+                note(beacon.earliest(), retry_at.unwrap_or(0));
+            }
+        }
+        outlook
+    }
+
     pub fn bell(&self, slot: SlotId) -> &'a Bell {
         match slot.kind() {
             SlotKind::Served => &self.segment.tables.service_bell,
@@ -29,9 +62,9 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// The value to sleep on. Read it before anything that the sleep depends on.
-    pub fn heed(&self, bell: &Bell) -> u32 {
-        if bell.heeded.get() == 0 {
-            bell.heeded.set(1);
+    pub fn listen(&self, bell: &Bell) -> u32 {
+        if bell.has_listeners.get() == 0 {
+            bell.has_listeners.set(1);
             // Pairs with the fence in `ring_bell`: it sees the flag, or we see what it rang for.
             fence();
         }
@@ -40,10 +73,8 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// Returns when the sleeper must wake, `limit` at the latest. From now on any arm on these
     /// lists before that time rings the bell.
-    pub fn set_alarms(&self, watched: &[(SlotId, u128)], limit: u64) -> u64 {
-        let earliest = |limit| {
-            watched.iter().map(|&(slot, lcores)| self.earliest(slot, lcores)).fold(limit, u64::min)
-        };
+    pub fn set_alarms(&self, watched: &[(SlotId, u128)], now: u64, limit: u64) -> u64 {
+        let earliest = |limit| self.outlook(watched, now).due.min(limit);
         let until = earliest(limit);
         for &(slot, lcores) in watched {
             for lcore in Bits(lcores & self.segment.slot(slot).active()) {
@@ -66,7 +97,7 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// Wakes whoever sleeps on this list past `key`. Call it with the list unlocked.
     #[inline(always)]
-    pub(super) fn wake_before(&self, slot: SlotId, lcore: usize, key: u64) {
+    pub(in crate::engine) fn wake_before(&self, slot: SlotId, lcore: usize, key: u64) {
         let alarm = self.segment.list(slot.list(lcore)).beacon.alarm.get();
         if key < alarm & !SLEEPS {
             self.sound_alarm(slot, lcore, alarm);
@@ -81,15 +112,15 @@ impl<'a, H: Host> Engine<'a, H> {
         let _ = self.segment.list(list).beacon.alarm.cas(alarm, alarm & SLEEPS);
     }
 
-    pub(super) fn ring(&self, slot: SlotId, mask: u32) {
+    pub(in crate::engine) fn ring(&self, slot: SlotId, mask: u32) {
         self.ring_bell(self.bell(slot), mask);
     }
 
     pub fn ring_bell(&self, bell: &Bell, mask: u32) {
         bell.rings.fetch_add(1);
-        // Pairs with the fence in `heed`.
+        // Pairs with the fence in `listen`.
         fence();
-        if bell.heeded.get() != 0 {
+        if bell.has_listeners.get() != 0 {
             self.host.wake(&bell.rings, mask);
         }
     }

@@ -1,8 +1,7 @@
 //! Making a damaged segment sound again, while it stays in use.
 
-use super::Engine;
-use super::free::Blocked;
-use super::locking::Patience;
+use crate::engine::Engine;
+use crate::engine::locking::Patience;
 use crate::format::*;
 use crate::sync::U16;
 use crate::{Host, Result};
@@ -21,8 +20,8 @@ impl<H: Host> Engine<'_, H> {
         }
         let (mut lists, mut queues) = (vec![false; LISTS], vec![false; CALLBACKS]);
         let mut discarded = 0;
-        for (index, state) in self.segment.states() {
-            lists[state.list().index()] |= state.is_indexed();
+        for (index, state) in self.segment.raw_states() {
+            lists[state.list().index()] |= state.is_in_place();
             queues[state.callback().index()] |= self.is_unqueued(self.timer_at(index)?.0, state)?;
             discarded += usize::from(self.mend_record(index)?);
         }
@@ -33,9 +32,10 @@ impl<H: Host> Engine<'_, H> {
         for id in ListId::all().filter(|&id| lists[id.index()] || self.is_in_use(id)) {
             let guard = self.lock_list(id, Patience::Full)?;
             // With no holder dead, an intent can only be damage.
-            guard.list.intent.timer.set(0);
-            self.repair_list(id)?;
+            guard.list.intent.clear();
+            self.rebuild_list(id)?;
         }
+        self.tidy();
         // A sound queue is left alone, since no later repair would finish a rebuild that was cut short.
         for id in self.callbacks() {
             let ends = self.lock_ends(id)?;
@@ -75,14 +75,22 @@ impl<H: Host> Engine<'_, H> {
     fn mend_record(&self, index: u32) -> Result<bool> {
         let (timer, state) = self.timer_at(index)?;
         let map = &self.segment.free_records;
-        if let Some((_, _list)) = self.confirmed_untruth(timer, state)?
+        if self.confirmed_untruth(timer, state)?.is_some()
             && timer.record.replace(state, self.freed(state))
         {
             self.note_withdrawal(state);
             self.release(timer, self.freed(state));
             return Ok(true);
         }
-        self.try_discard(timer, state, &mut Blocked::default());
+        let misfiled = state.is_allocated()
+            && !state.is(Phase::Arming)
+            && state.has(State::FILED) != state.needs_entry();
+        if state.has(State::LOOSE)
+            || misfiled && timer.record.replace(state, state.with(State::LOOSE))
+        {
+            self.segment.tables.slots[state.list().slot()].activate(state.list().lcore());
+            self.add_loose(index, state, timer.record.deadline().get());
+        }
         if state.is_allocated() {
             map.mark(index as usize);
         }

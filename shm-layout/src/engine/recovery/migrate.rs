@@ -3,8 +3,8 @@
 //! Nobody can see the new segment until it is complete, and the old one is only read. So no write
 //! here is a commit point.
 
-use super::Engine;
-use super::locking::Patience;
+use crate::engine::Engine;
+use crate::engine::locking::Patience;
 use crate::format::*;
 use crate::sync::U32;
 use crate::version1::{Armed, Counts, Timer, Version1};
@@ -14,7 +14,7 @@ use crate::{Host, Result};
 /// ready mark. Returns how many records were too damaged to carry over.
 pub fn migrate(old: Version1, mut segment: Segment) -> Result<usize> {
     segment.lay_out(old.boot_id(), old.salt(), old.plain_kind());
-    let engine = Engine { segment, host: Alone, me: Holder::NOBODY };
+    let engine = Engine::new(segment, Alone);
     engine.copy_tables(old);
 
     let (mut garbled, mut queued) = (0, Vec::new());
@@ -27,7 +27,7 @@ pub fn migrate(old: Version1, mut segment: Segment) -> Result<usize> {
                 continue;
             }
             Timer::Idle { generation, deadline, arg } => {
-                record.deadline.set(deadline);
+                record.deadline().set(deadline);
                 record.arg.set(arg);
                 record.commit(State::idle(generation));
             }
@@ -75,10 +75,9 @@ impl Engine<'_, Alone> {
             copy_histogram(&counts, &callback.lateness);
             self.segment.start_queue(CallbackId(id as u16));
             tables.header.callbacks.set(id as u32 + 1);
-            for (lcore, tallies) in tables.tallies.iter().enumerate() {
-                let (armed, cancelled) = old.tally(lcore, id);
-                tallies[id].armed.set(armed);
-                tallies[id].cancelled.set(cancelled);
+            for (armed, cancelled) in (0..LCORES).map(|lcore| old.tally(lcore, id)) {
+                callback.armed.add(armed);
+                callback.cancelled.add(cancelled);
             }
         }
         for id in ListId::all() {
@@ -87,7 +86,7 @@ impl Engine<'_, Alone> {
                 tables.slots[id.slot()].activate(id.lcore());
                 list.intent.armed.set(counts.armed);
                 list.intent.cancelled.set(counts.cancelled);
-                list.intent.missed.set(counts.missed);
+                list.missed.set(counts.missed);
                 copy_histogram(&counts, &list.lateness);
             }
         }
@@ -105,19 +104,18 @@ impl Engine<'_, Alone> {
             flags.into_iter().filter(|flag| flag.0).fold(pending, |state, flag| state.with(flag.1));
         let state = if armed.queued { state.with_phase(Phase::Queued) } else { state };
         let list = self.lock_list(armed.list, Patience::None)?;
-        timer.record.deadline.set(armed.deadline);
+        timer.record.deadline().set(armed.deadline);
         timer.record.arg.set(armed.arg);
-        timer.record.stamp.set(list.list.beacon.stamp());
-        timer.record.commit(state);
+        timer.record.commit(state.with(if state.needs_entry() { State::FILED } else { 0 }));
+        self.detail(timer).callback.set(armed.callback.0);
         if let Some(schedule) = armed.schedule {
-            self.detail(timer).period.set(schedule.period.get());
-            self.detail(timer).policy.set(schedule.policy.to_bits());
+            self.detail(timer).set_schedule(schedule);
         }
         if !list.skiplist.is_started() {
             self.segment.tables.slots[list.id.slot()].activate(list.id.lcore());
             list.skiplist.start(list.id)?;
         }
-        if state.is_indexed() { list.file(timer) } else { Ok(()) }
+        if state.needs_entry() { list.file_at(armed.deadline.min(LATEST), timer) } else { Ok(()) }
     }
 }
 
@@ -150,8 +148,8 @@ impl Host for Alone {
         false
     }
 
-    fn wait_briefly(&self, (): &mut ()) -> bool {
-        false
+    fn now(&self) -> u64 {
+        0
     }
 
     fn wake(&self, _: &U32, _: u32) {}

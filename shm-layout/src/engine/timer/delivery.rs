@@ -1,0 +1,251 @@
+//! An expiry in the hands of the application, from a poll or from a queue.
+
+use super::cancel::Fate;
+use super::take::Due;
+use crate::engine::{Engine, Timer};
+use crate::format::{CallbackId, Phase, Runner, State, TimerId};
+use crate::{Host, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Expiry {
+    pub timer: TimerId,
+    pub callback: CallbackId,
+    pub lcore: u8,
+    pub periodic: bool,
+    pub redelivered: bool,
+    pub arg: u64,
+    /// Of the first tick that it stands for.
+    pub deadline: u64,
+    /// How many later ticks it also stands for.
+    pub missed: u64,
+}
+
+/// What it takes to end a delivery. Until then the timer is `Running`, and a death of this process
+/// has it delivered again. It must be ended once, on the thread that took it.
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct Claim<'a> {
+    timer: Timer<'a>,
+    /// The state in which it was taken.
+    taken: State,
+    /// A periodic timer's next deadline.
+    next: u64,
+    runner: Runner,
+    receipt: Receipt,
+}
+
+/// Dropping it ends the delivery.
+pub struct Delivery<'e, 'a, H: Host> {
+    expiry: Expiry,
+    ending: Ending<'e, 'a, H>,
+}
+
+/// Apart from the expiry, so that a poll builds only as much of that as its callback reads.
+struct Ending<'e, 'a, H: Host>(&'e Engine<'a, H>, Claim<'a>);
+
+/// With any of these, a record's `entry` is not free to hold a receipt.
+const HAS_ENTRY: u64 = State::FILED | State::PERIODIC;
+
+/// Tells one delivery from a queue from the next, since its thread may reset the timer and receive it
+/// again before it ends the first. Zero for a delivery from a poll.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Receipt(u32);
+
+impl Receipt {
+    const POLLED: Self = Self(0);
+    const QUEUED: u32 = 1 << 31;
+    /// The next tick is due already, and goes straight back into the queue.
+    const BEHIND: u32 = 1 << 30;
+}
+
+impl<'a, H: Host> Engine<'a, H> {
+    /// Makes a due timer `Running` on the calling `thread`, unless it has just changed.
+    #[inline(always)]
+    pub(in crate::engine) fn start_running(&self, due: Due, thread: u32) -> bool {
+        let Due { timer, old, deadline, .. } = due;
+        // Commit. A death after it leaves the timer in our name, and the reclaimer puts it back.
+        timer.record.replace_both((old, deadline), (self.running(due), deadline)) && {
+            timer.record.stamp.set(Runner::new(thread, old.callback()).0);
+            true
+        }
+    }
+
+    #[inline(always)]
+    fn running(&self, due: Due) -> State {
+        due.taken.with_phase(Phase::Running).with_agent(self.me.entry())
+    }
+
+    /// Makes a timer that is `Held`, or `Running` for a runner that is dead or is the caller, pending
+    /// again. Returns false if its state has changed.
+    pub(in crate::engine) fn put_back(&self, timer: Timer, old: State) -> bool {
+        let mark = if old.is(Phase::Running) { State::REDELIVERED } else { 0 };
+        let pending = old.with_phase(Phase::Pending).with_callback(self.callback_of(timer, old));
+        let (new, key) = (pending.with(mark).loose_after(old), timer.record.deadline().get());
+        // Commit. The next pass over the loose set files it.
+        self.leave_phase(timer, old, || {
+            self.commit_loose(timer, new, key, || timer.record.replace(old, new))
+        })
+    }
+
+    /// For a timer that `thread` has just [started running](Engine::start_running).
+    #[inline(always)]
+    fn begin_delivery(&self, due: Due<'a>, thread: u32, now: u64) -> Result<(Expiry, Claim<'a>)> {
+        let Due { timer, old, deadline, .. } = due;
+        let periodic = old.has(State::PERIODIC);
+        let (missed, next) =
+            if periodic { self.detail(timer).schedule()?.advance(deadline, now) } else { (0, 0) };
+        if missed != 0 {
+            self.segment.callback(old.callback()).missed.fetch_add(missed);
+        }
+        let expiry = Expiry {
+            timer: self.segment.timer_id(timer.index(), old),
+            callback: old.callback(),
+            lcore: old.list().lcore() as u8,
+            periodic,
+            redelivered: old.has(State::REDELIVERED),
+            arg: timer.record.arg.get(),
+            deadline,
+            missed,
+        };
+        let (taken, runner) = (self.running(due), Runner::new(thread, old.callback()));
+        Ok((expiry, Claim { timer, taken, next, runner, receipt: Receipt::POLLED }))
+    }
+
+    /// As [`Engine::begin_delivery`], for the expiry of this `number` from its queue.
+    #[inline(always)]
+    pub(in crate::engine) fn begin_queued_delivery(
+        &self,
+        due: Due<'a>,
+        thread: u32,
+        now: u64,
+        number: u32,
+    ) -> Result<(Expiry, Claim<'a>)> {
+        let (expiry, claim) = self.begin_delivery(due, thread, now)?;
+        let behind = if expiry.periodic && claim.next <= now { Receipt::BEHIND } else { 0 };
+        let receipt = (number % Receipt::BEHIND) | Receipt::QUEUED | behind;
+        match due.taken.has(HAS_ENTRY) {
+            true => self.detail(due.timer).receipt.set(receipt as u16),
+            false => due.timer.record.entry.set(receipt),
+        }
+        Ok((expiry, Claim { receipt: Receipt(receipt), ..claim }))
+    }
+
+    /// Shows an expiry to `callback`, and ends the delivery even if that panics.
+    #[inline(always)]
+    pub(super) fn deliver(
+        &self,
+        due: Due<'a>,
+        thread: u32,
+        now: u64,
+        callback: impl FnOnce(&Expiry),
+    ) -> Result<()> {
+        let (expiry, claim) = self.begin_delivery(due, thread, now)?;
+        let ending = Ending(self, claim);
+        callback(&expiry);
+        if self.finish_untouched(&claim) {
+            std::mem::forget(ending);
+        }
+        Ok(())
+    }
+
+    /// Ends a delivery whose work is done.
+    #[inline(always)]
+    pub fn finish(&self, claim: &Claim) {
+        if !(self.is_latest(claim) && self.finish_untouched(claim)) {
+            self.finish_anyhow(*claim);
+        }
+    }
+
+    /// Ends a delivery from a queue with its work not done, so that it comes again, marked.
+    #[cold]
+    pub fn give_back(&self, claim: &Claim) {
+        while let Some(state) = self.still_running(claim) {
+            if state.has(State::DOOMED) {
+                self.finish_anyhow(*claim);
+            } else if self.requeue(claim.timer, state, state.with(State::REDELIVERED)) != Ok(true)
+                && self.put_back(claim.timer, state)
+            {
+                let slot = self.segment.tables.slots[state.list().slot()].id();
+                slot.into_iter().for_each(|slot| self.ring(slot, !0));
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn is_latest(&self, &Claim { timer, taken, receipt, .. }: &Claim) -> bool {
+        receipt == Receipt::POLLED
+            || match taken.has(HAS_ENTRY) {
+                true => self.detail(timer).receipt.get() == receipt.0 as u16,
+                false => timer.record.entry.get() == receipt.0,
+            }
+    }
+
+    /// Leaves a plain one-shot idle, if it is just as it was taken.
+    #[inline(always)]
+    fn finish_untouched(&self, &Claim { timer, taken, runner, .. }: &Claim) -> bool {
+        let plain = !taken.has(State::PERIODIC | State::FREE_ON_DELIVERY | State::FILED);
+        let untouched = timer.record.state() == taken && timer.record.stamp.get() == runner.0;
+        let idle = taken.bare(Phase::Idle).with_callback(runner.callback());
+        // Commit. A death before it has the expiry delivered again.
+        plain && untouched && self.leave_phase(timer, taken, || timer.record.replace(taken, idle))
+    }
+
+    #[inline(never)]
+    fn finish_anyhow(&self, claim: Claim) {
+        while self.still_running(&claim).is_some_and(|state| !self.finish_from(&claim, state)) {}
+    }
+
+    /// The timer's state, unless this thread has since reset, stopped or freed it.
+    #[inline(always)]
+    fn still_running(&self, claim: &Claim) -> Option<State> {
+        let state = claim.timer.record.state();
+        let same = state.unfiled().without(State::DOOMED) == claim.taken.unfiled();
+        (same && self.is_latest(claim) && claim.timer.runner() == Some(claim.runner))
+            .then_some(state)
+    }
+
+    /// Frees the timer, leaves it idle or has it go on ticking. Returns false if its state has
+    /// changed meanwhile. Until the commit, a death has the expiry delivered again.
+    #[inline(always)]
+    fn finish_from(&self, claim: &Claim, state: State) -> bool {
+        let (timer, callback) = (claim.timer, claim.runner.callback());
+        if state.has(State::FREE_ON_DELIVERY | State::DOOMED) {
+            return self.finish_as(timer, state, state, Fate::Free, callback);
+        } else if !state.has(State::PERIODIC) {
+            return self.finish_as(timer, state, state, Fate::Idle, callback);
+        }
+        // Commit. A death after it delivers the next tick on time, with a needless mark.
+        timer.record.deadline().store(claim.next);
+        let next = state.without(State::REDELIVERED);
+        let behind = claim.receipt.0 & Receipt::BEHIND != 0;
+        // If the queue cannot take it, its list still has it, and posts it at the next tick.
+        behind && self.requeue(timer, state, next) == Ok(true) || {
+            let next = next.with_phase(Phase::Pending).with_callback(callback);
+            let commit =
+                || self.commit_loose(timer, next, claim.next, || timer.record.replace(state, next));
+            self.leave_phase(timer, state, commit)
+        }
+    }
+}
+
+impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
+    pub fn new(engine: &'e Engine<'a, H>, expiry: Expiry, claim: Claim<'a>) -> Self {
+        Self { expiry, ending: Ending(engine, claim) }
+    }
+
+    pub fn expiry(&self) -> &Expiry {
+        &self.expiry
+    }
+
+    /// As [`Engine::give_back`].
+    pub fn give_back(self) {
+        self.ending.0.give_back(&self.ending.1);
+    }
+}
+
+impl<H: Host> Drop for Ending<'_, '_, H> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.finish_anyhow(self.1);
+    }
+}

@@ -1,0 +1,92 @@
+//! What records and lists look like to whoever is not in the middle of changing them.
+
+use super::*;
+use crate::skiplist::Skiplist;
+use crate::sync::{Bits, U64};
+
+/// A word of the *loose set*, which has a bit for each record that polls cannot find through a
+/// skiplist. `engine/recovery/loose.rs` has the rest.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct LooseWord(U64);
+
+impl<'a> Segment<'a> {
+    /// Every mapped record's index and raw state.
+    pub fn raw_states(&self) -> impl Iterator<Item = (u32, State)> + 'a {
+        (0..).zip(self.records.iter().map(Record::state))
+    }
+
+    /// Every mapped record's index and [visible](Segment::visible) state.
+    pub fn states(&self) -> impl Iterator<Item = (u32, State)> + 'a {
+        let segment = *self;
+        self.raw_states().map(move |(index, state)| (index, segment.visible(index, state)))
+    }
+
+    /// The state of record `index` with its callback ID in place of any agent. A timer that is
+    /// `Arming` shows the arming that it still has.
+    #[inline(always)]
+    pub fn visible(&self, index: u32, raw: State) -> State {
+        match raw.phase() {
+            Phase::Running => {
+                raw.with_callback(CallbackId(self.details[index as usize].callback.get()))
+            }
+            Phase::Arming => self.undone(raw),
+            _ => raw,
+        }
+    }
+
+    /// The state that undoes `arming`.
+    pub(crate) fn undone(&self, arming: State) -> State {
+        let undo = State((self.intent_of(arming).1.undo.load() & !Intent::SAVED).into());
+        let phase = if undo.is(Phase::Pending) { Phase::Pending } else { Phase::Idle };
+        arming.bare(Phase::Free).with(undo.0 | arming.0 & State::DOOMED).with_phase(phase)
+    }
+
+    /// The lock and the intent of the agent of a timer that is `Arming`.
+    pub(crate) fn intent_of(&self, arming: State) -> (&'a Lock, &'a Intent) {
+        match arming.agent().checked_sub(1).map(|spare| &self.tables.spares[spare % SPARES]) {
+            Some(spare) => (&spare.lock, &spare.intent),
+            None => (&self.list(arming.list()).lock, &self.list(arming.list()).intent),
+        }
+    }
+
+    /// The lists that have ever been used.
+    pub fn active_lists(&self) -> impl Iterator<Item = ListId> + 'a {
+        self.tables.slots.iter().enumerate().flat_map(|(index, slot)| {
+            Bits(slot.active()).map(move |lcore| ListId::new(index * LCORES + lcore))
+        })
+    }
+
+    /// How many timers are on a list. While it has loose ones, that takes a look at the loose set.
+    #[inline]
+    pub fn waiting(&self, id: ListId) -> u32 {
+        let filed = self.list(id).head.len.get();
+        if self.list(id).beacon.earliest_loose() == NEVER {
+            return filed;
+        }
+        let states =
+            self.loose_set().filter_map(|i| Some((i, self.records.get(i as usize)?.state())));
+        states.filter(|(_, state)| state.has(State::LOOSE)).fold(filed, |count, (index, state)| {
+            let has_entry = state.has(State::FILED) && Skiplist::new(self, id).holds(index);
+            (count + u32::from(state.needs_entry() && state.list() == id))
+                .saturating_sub(has_entry.into())
+        })
+    }
+
+    pub fn loose_set(&self) -> impl Iterator<Item = u32> + 'a {
+        let words = (0..).step_by(64).zip(self.loose.iter());
+        words.flat_map(|(first, word)| Bits(word.0.load()).map(move |bit| first + bit as u32))
+    }
+
+    pub(crate) fn is_in_loose_set(&self, index: u32) -> bool {
+        self.loose[index as usize / 64].0.load() >> (index % 64) & 1 != 0
+    }
+
+    pub(crate) fn add_to_loose_set(&self, index: u32) {
+        self.loose[index as usize / 64].0.fetch_or(1 << (index % 64));
+    }
+
+    pub(crate) fn remove_from_loose_set(&self, index: u32) {
+        self.loose[index as usize / 64].0.fetch_and(!(1 << (index % 64)));
+    }
+}
