@@ -69,7 +69,7 @@ impl Membership {
         // DPDK's processes may share lcore ids, so none is held.
         let options = AttachOptions::new().lcores(CoreMap::unpinned(Lcores::EMPTY)).prefault(true);
         let client = options.join(directory.location(), mapping, std::iter::empty())?;
-        client.expect_loose_ends();
+        client.require_sweep();
         directory.unlock();
         Ok(Self { client, mark, run, files, directory })
     }

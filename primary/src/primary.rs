@@ -94,7 +94,7 @@ impl Primary {
             return Err(Error::AlreadyRunning { path: location.dir().to_owned() });
         }
         // A service core may stop with expiries on their way to a queue.
-        client.expect_loose_ends();
+        client.require_sweep();
         let (threads, stop) = (Vec::new(), Arc::default());
         let mut primary =
             Self { messenger: None, threads, stop, client, adopted, files, directory };

@@ -82,7 +82,7 @@ impl Drop for TimerArray {
         // What cannot be freed now goes when the process detaches.
         let ids = (0..self.len).map(|index| self.id(index).0);
         if self.len > 0 && self.client.engine().is_ok_and(|engine| engine.free_each(ids)) {
-            self.client.0.loose_ends.fetch_sub(1, Relaxed);
+            self.client.0.reasons_to_sweep.fetch_sub(1, Relaxed);
         }
     }
 }
@@ -110,7 +110,7 @@ impl Client {
             std::thread::sleep(EXIT_GRACE / 10);
         }
         let first = first.ok_or(Error::NoRoomForArray { len, capacity: self.capacity() })?;
-        self.expect_loose_ends();
+        self.require_sweep();
         Ok(TimerArray { client: self.clone(), first: first.0, len })
     }
 }

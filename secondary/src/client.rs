@@ -47,7 +47,7 @@ pub(crate) struct Inner {
     turn: AtomicUsize,
     pub wake_margin: Duration,
     /// Reasons to search the segment when detaching, such as owned timers not yet freed.
-    pub loose_ends: AtomicUsize,
+    pub reasons_to_sweep: AtomicUsize,
     /// Since when timers have been found running, without the kernel being asked about their runner.
     pub suspect: Mutex<Option<Instant>>,
     /// What [`Client::manage`] runs for each callback ID.
@@ -66,7 +66,7 @@ impl Inner {
             main: const { Lcore::new(0).unwrap() },
             turn: AtomicUsize::new(0),
             wake_margin,
-            loose_ends: AtomicUsize::new(0),
+            reasons_to_sweep: AtomicUsize::new(0),
             suspect: Mutex::new(None),
             bindings: RwLock::default(),
         }
@@ -171,7 +171,7 @@ impl Inner {
 impl Drop for Inner {
     fn drop(&mut self) {
         if !self.engine().host().is_inherited() {
-            self.engine().leave(self.loose_ends.load(Relaxed) == 0);
+            self.engine().leave(self.reasons_to_sweep.load(Relaxed) == 0);
         }
     }
 }
@@ -265,8 +265,8 @@ impl Client {
     }
 
     /// Has detaching search the segment for whatever is still in this process's name.
-    pub(crate) fn expect_loose_ends(&self) {
-        self.0.loose_ends.fetch_add(1, Relaxed);
+    pub(crate) fn require_sweep(&self) {
+        self.0.reasons_to_sweep.fetch_add(1, Relaxed);
     }
 }
 

@@ -23,7 +23,7 @@ pub trait ClientInternals {
     fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T>;
 
     /// Has detaching search the segment for whatever is still in this process's name.
-    fn expect_loose_ends(&self);
+    fn require_sweep(&self);
 
     /// Takes back the expiries of `runner` if it keeps being met and is dead.
     fn reclaim_runner(&self, runner: Holder) -> bool;
@@ -44,8 +44,8 @@ impl ClientInternals for Client {
         Client::explain(self, outcome)
     }
 
-    fn expect_loose_ends(&self) {
-        Client::expect_loose_ends(self);
+    fn require_sweep(&self) {
+        Client::require_sweep(self);
     }
 
     fn reclaim_runner(&self, runner: Holder) -> bool {

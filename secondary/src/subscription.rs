@@ -57,7 +57,7 @@ impl Client {
         let engine = self.engine()?;
         self.explain(self.0.occupy(|engine| engine.subscribe(callback.0)))?;
         // A `Delivery` can be forgotten.
-        self.expect_loose_ends();
+        self.require_sweep();
         let readiness = Readiness::new(engine, callback.0);
         Ok(Subscription { client: self.clone(), callback, adapter: None, readiness })
     }

@@ -61,7 +61,7 @@ impl Timer {
 impl Drop for Timer {
     fn drop(&mut self) {
         if self.id.is_some_and(|id| self.client.free_timer(id).is_ok()) {
-            self.client.0.loose_ends.fetch_sub(1, Relaxed);
+            self.client.0.reasons_to_sweep.fetch_sub(1, Relaxed);
         }
     }
 }
@@ -84,7 +84,7 @@ impl Client {
     pub fn timer(&self) -> Result<Timer> {
         let engine = self.engine()?;
         let id = self.0.allocate(|| engine.allocate(true))?;
-        self.expect_loose_ends();
+        self.require_sweep();
         Ok(Timer { client: self.clone(), id: Some(TimerId(id)) })
     }
 

@@ -59,7 +59,7 @@ enum Phase {
 
 /// What one `poll` found.
 struct Events {
-    knock: bool,
+    incoming: bool,
     /// Whether the program has closed some link's socket.
     lost: bool,
     /// For each link: its socket's events, and whether its process has died.
@@ -116,7 +116,7 @@ impl Reactor {
         self.hub.lock().requests.expire(now);
         self.links.retain(|link| !link.has_ended() || link.peer.has_backlog());
 
-        if (events.knock || (self.lacks_primary() && self.next_try <= now))
+        if (events.incoming || (self.lacks_primary() && self.next_try <= now))
             && let Err(error) = self.open(None)
         {
             log::debug!(logger: Relayed, "{error}");
@@ -167,7 +167,7 @@ impl Reactor {
             }
         }
         let links = links.into_iter().map(|(socket, process)| (found(socket), fired(process)));
-        Ok(Events { knock: fired(listener), lost, links: links.collect() })
+        Ok(Events { incoming: fired(listener), lost, links: links.collect() })
     }
 
     fn open(&mut self, starter: Option<Sender<()>>) -> Result<(), Error> {

@@ -320,13 +320,13 @@ fn a_poster_that_dies_leaves_no_subscriber_deaf_even_if_its_expiry_is_then_cance
         VICTIM,
         || poll.run(&victim, &mut Vec::new()),
         |writes| {
-            // Its knock is no write, so any death may have come before it.
-            world.knocked.set(false);
+            // Its wake-up is no write, so any death may have come before it.
+            world.descriptor_woken.set(false);
             survivor.cancel(id, None).unwrap();
             survivor.reclaim();
             survivor.arm(id, &arming).unwrap();
             poll.run(&survivor, &mut Vec::new());
-            assert!(world.knocked.get(), "after {writes} writes");
+            assert!(world.descriptor_woken.get(), "after {writes} writes");
         },
     );
 }

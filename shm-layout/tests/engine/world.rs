@@ -12,7 +12,7 @@ pub type Process<'w> = Engine<'w, TestHost<'w>>;
 pub struct World {
     pub storage: Storage,
     /// Whether a subscriber's descriptor has been made readable.
-    pub knocked: Cell<bool>,
+    pub descriptor_woken: Cell<bool>,
     /// The host's clock, which times stalls.
     pub clock: Cell<u64>,
     /// The PID that holds each token.
@@ -28,7 +28,7 @@ impl World {
         storage.segment().lay_out(1, 0x5a17_0000, SlotKind::CallerClock);
         Self {
             storage,
-            knocked: false.into(),
+            descriptor_woken: false.into(),
             clock: 0.into(),
             tokens: vec![None; PROCESSES].into(),
         }
@@ -147,6 +147,8 @@ impl Host for TestHost<'_> {
     fn wake(&self, _: &U32, _: u32) {}
 
     fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, how: Waiters) {
-        self.world.knocked.set(self.world.knocked.get() || how.include(Waiters::DESCRIPTOR));
+        self.world
+            .descriptor_woken
+            .set(self.world.descriptor_woken.get() || how.include(Waiters::DESCRIPTOR));
     }
 }
