@@ -73,7 +73,10 @@ macro_rules! word {
 
             #[inline(always)]
             pub fn store(&self, value: $int) {
-                if survives_write() {
+                if cfg!(loom) {
+                    // Loom lets a compare-and-swap outlast a plain store that it did not see.
+                    self.0.swap(value, Release);
+                } else if survives_write() {
                     self.0.store(value, Release);
                 }
             }

@@ -117,6 +117,14 @@ fn deliver(process: &Process, slot: SlotId, now: u64) -> Vec<u64> {
     args
 }
 
+/// Locks list 0 for a process that has been paused for a long time.
+fn stall(process: &Process, slot: SlotId) -> &'static Lock {
+    let lock = &process.segment().list(slot.list(0)).lock;
+    assert!(lock.take(Holder::NOBODY, process.me()));
+    lock.mark_stalled(lock.word(), process.host().now());
+    lock
+}
+
 #[test]
 fn the_lock_keeps_two_arms_on_one_list_apart() {
     explore(SlotKind::Polled, |a, b, slot| {
@@ -166,6 +174,48 @@ fn an_arming_deep_in_a_poll_is_either_cancelled_or_delivered() {
 }
 
 #[test]
+fn an_evacuated_timer_is_either_cancelled_or_delivered() {
+    for kind in [SlotKind::Polled, SlotKind::Served] {
+        explore(kind, |a, b, slot| {
+            let id = a.arm_new(&arming(slot, 0, 5)).unwrap();
+            let lock = stall(b, slot);
+            let other = spawn(move || b.cancel(id, None).unwrap());
+            let delivered = deliver(a, slot, 100).len();
+            assert_eq!(delivered + usize::from(other.join().unwrap() == Found::Cancelled), 1);
+            lock.release();
+            assert_eq!(deliver(a, slot, 200), []);
+        });
+    }
+}
+
+#[test]
+fn an_evacuation_and_a_poll_of_the_resumed_list_deliver_a_timer_once() {
+    explore(SlotKind::Polled, |a, b, slot| {
+        a.arm_new(&arming(slot, 0, 5)).unwrap();
+        let lock = stall(b, slot);
+        let other = spawn(move || {
+            lock.release();
+            deliver(b, slot, 100)
+        });
+        let first = deliver(a, slot, 100);
+        assert_eq!([first, other.join().unwrap(), deliver(a, slot, 200)].concat(), [5]);
+    });
+}
+
+#[test]
+fn a_pass_over_the_loose_set_does_not_lose_an_arm_that_adds_to_it() {
+    explore(SlotKind::Polled, |a, b, slot| {
+        let (id, lock) = (a.arm_new(&arming(slot, 0, 500)).unwrap(), stall(b, slot));
+        a.cancel(id, None).unwrap();
+        let other = spawn(move || b.arm(id, &arming(slot, 0, 5)).unwrap());
+        lock.release();
+        a.tidy();
+        other.join().unwrap();
+        assert_eq!(deliver(a, slot, 100), [5]);
+    });
+}
+
+#[test]
 fn a_row_and_a_single_timer_never_share_a_record() {
     explore(SlotKind::Polled, |a, b, slot| {
         let other = spawn(move || b.arm_new_at(2, false, &arming(slot, 0, 5)).unwrap());
@@ -201,6 +251,7 @@ fn a_periodic_timer_freed_during_its_delivery_is_released_once() {
             let other = spawn(move || b.free(id).unwrap());
             deliver(a, slot, 100);
             other.join().unwrap();
+            a.tidy();
             assert_eq!((deliver(a, slot, 9000), a.segment().free_records.count()), (vec![], 0));
         });
     }
@@ -219,6 +270,11 @@ fn a_sleeper_sees_an_earlier_arm_or_is_woken_by_it() {
     }
     explore(SlotKind::Polled, race::<0>);
     explore(SlotKind::Polled, race::<2>);
+    explore(SlotKind::Polled, |a, b, slot| {
+        let lock = stall(b, slot);
+        race::<0>(a, b, slot);
+        lock.release();
+    });
 }
 
 #[test]
