@@ -150,7 +150,8 @@ typedef struct shmtimer_attach_options_t {
     const char *lcores;
     // How long to wait for a primary to make the segment. Default: not at all.
     uint64_t wait_ns;
-    // How long a call waits for a paused process before it fails. Default: 10 s.
+    // How long a call waits for a paused process before it fails. Default: 10 s. Few calls wait:
+    // a reset or a stop does only if that process is at work on the same timer, or frees the slot.
     uint64_t lock_timeout_ns;
     // How long before a deadline shmtimer_sleep() wakes to spin the rest. Default: 100 us.
     uint64_t wake_margin_ns;

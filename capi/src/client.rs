@@ -36,7 +36,8 @@ pub struct shmtimer_attach_options_t {
     pub lcores: *const c_char,
     /// How long to wait for a primary to make the segment. Default: not at all.
     pub wait_ns: u64,
-    /// How long a call waits for a paused process before it fails. Default: 10 s.
+    /// How long a call waits for a paused process before it fails. Default: 10 s. Few calls wait:
+    /// a reset or a stop does only if that process is at work on the same timer, or frees the slot.
     pub lock_timeout_ns: u64,
     /// How long before a deadline shmtimer_sleep() wakes to spin the rest. Default: 100 us.
     pub wake_margin_ns: u64,

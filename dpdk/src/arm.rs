@@ -164,7 +164,7 @@ impl Service {
         found.sort_unstable();
         for (_, record) in found {
             // An earlier callback may have stopped this timer and freed its struct, and the scan
-            // may have met an arm half written. These two reads take the list's lock.
+            // may have met an arm half written. Reading the argument waits for that to end.
             let (arg, deadline) = match (self.engine.argument(record), self.engine.deadline(record))
             {
                 (Ok((_, arg)), Ok((state, deadline))) if state.is_pending_on(list) => {

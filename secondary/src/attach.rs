@@ -77,6 +77,11 @@ impl AttachOptions {
 
     /// How long an operation waits for a paused process before it fails with [`Error::Locked`]
     /// or [`Error::Running`]. The default is ten seconds.
+    ///
+    /// Few operations wait so long. A reset or a stop does only if the paused process is in the
+    /// middle of arming that very timer or of freeing the slot, or, in the `_sync` forms, of
+    /// delivering the timer. Changes to the tables of slots and callback IDs can wait, and so can
+    /// receiving from a queue that the paused process has locked.
     pub fn lock_timeout(self, lock_timeout: Duration) -> Self {
         Self { lock_timeout, ..self }
     }

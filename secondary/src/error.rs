@@ -163,6 +163,7 @@ pub enum Error {
     #[non_exhaustive]
     Running { pid: u32 },
     /// A live process held a lock for the whole lock time-out. Nothing was changed.
+    /// [`AttachOptions::lock_timeout`](crate::AttachOptions::lock_timeout) says which calls wait.
     #[error("process {pid} holds a lock and seems paused; resume it or kill it, and try again")]
     #[non_exhaustive]
     Locked { pid: u32 },

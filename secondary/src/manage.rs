@@ -86,7 +86,9 @@ impl Client {
     ///
     /// The callback runs under no lock, and may reset, stop or free any timer; what it arms is
     /// left for the next poll. If it panics, its own expiry counts as delivered and the rest stay.
-    /// A list that a paused process has locked is passed by.
+    ///
+    /// It does not wait for a list that a paused process has locked. After 10 ms of that, polls
+    /// find the list's timers without it, so those may come late and out of order.
     ///
     /// ```no_run
     /// # use shmtimer::{Arm, Client, Location, SlotKind};

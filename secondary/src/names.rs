@@ -107,7 +107,8 @@ impl Client {
         }
     }
 
-    /// Frees a slot, unless a timer is armed in it. It looks through every timer of the segment.
+    /// Frees a slot, unless a timer is armed in it. It looks through every timer of the segment,
+    /// and waits for a paused process that has locked one of the slot's lists.
     pub fn free_slot(&self, slot: SlotId) -> Result<()> {
         if slot.index() == 0 {
             return Err(Error::Misuse("slot 0 always exists; free only slots that were allocated"));
