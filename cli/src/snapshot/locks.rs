@@ -19,6 +19,7 @@ const BETWEEN_LOOKS: Duration = Duration::from_millis(1);
 pub enum Guarded {
     Registry,
     List(ListId),
+    Spare(usize),
     QueueHead(CallbackId),
     QueueTail(CallbackId),
 }
@@ -32,6 +33,11 @@ impl Guarded {
                 let list = segment.list(id);
                 let (holder, stats) = (list.lock.holder()?, list_stats([list]));
                 (holder, [stats.armed, stats.cancelled, stats.fired])
+            }
+            Self::Spare(number) => {
+                let spare = &segment.tables.spares[number];
+                let timer = spare.intent.timer().map_or(u64::MAX, u64::from);
+                (spare.lock.holder()?, [timer, 0, 0])
             }
             Self::QueueHead(id) => look_at_end(&segment.callback(id).queue.head)?,
             Self::QueueTail(id) => look_at_end(&segment.callback(id).queue.tail)?,
@@ -48,10 +54,11 @@ fn look_at_end(end: &QueueEnd) -> Option<(Holder, [u64; 3])> {
 pub fn stuck(segment: &Segment) -> Vec<(Guarded, Holder)> {
     let slots = segment.tables.slots.iter().filter_map(Slot::id);
     let lists = slots.flat_map(|slot| (0..LCORES).map(move |lcore| slot.list(lcore)));
+    let spares = (0..segment.tables.spares.len()).map(Guarded::Spare);
     let queues = (0..CALLBACKS as u16)
         .map(CallbackId)
         .flat_map(|id| [Guarded::QueueHead(id), Guarded::QueueTail(id)]);
-    let locks = lists.map(Guarded::List).chain(queues).chain([Guarded::Registry]);
+    let locks = lists.map(Guarded::List).chain(spares).chain(queues).chain([Guarded::Registry]);
     let mut suspects: Vec<_> = locks.filter_map(|lock| Some((lock, lock.look(segment)?))).collect();
 
     let start = Instant::now();

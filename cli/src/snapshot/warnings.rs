@@ -45,6 +45,7 @@ fn paused_holder(snapshot: &Snapshot, lock: Guarded, holder: Holder) -> Option<W
     let guarded = match lock {
         Guarded::Registry => "the slot and callback tables".to_owned(),
         Guarded::List(id) => format!("the list of lcore {} in slot {}", id.lcore(), id.slot()),
+        Guarded::Spare(_) => "a timer that it was changing".to_owned(),
         Guarded::QueueHead(id) | Guarded::QueueTail(id) => {
             format!("the queue of callback ID {}", id.0)
         }

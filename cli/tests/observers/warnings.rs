@@ -114,6 +114,7 @@ fn the_holder_of_any_lock_is_named_while_it_does_nothing() {
         (&segment.list(ListId::new(5)).lock, "lcore 5 in slot 0"),
         (&*segment.callback(format::CallbackId::DEFAULT).queue.head.lock, "queue of callback ID 0"),
         (&segment.tables.registry, "tables"),
+        (&segment.tables.spares[7].lock, "a timer that it was changing"),
     ];
     for (lock, words) in locks {
         assert!(lock.take(Holder::NOBODY, engine.me()));

@@ -17,6 +17,7 @@ pub(super) struct Recorder<'s> {
     segment: &'s Segment<'s>,
     histograms: Histograms,
     /// The run's first state, and the least lateness of its bucket.
+    /// That of the timers counted so far, or zero, which no due timer has.
     state: State,
     floor: u64,
     count: u64,
@@ -31,7 +32,7 @@ impl<'s> Recorder<'s> {
 
     #[inline(always)]
     pub fn note(&mut self, state: State, late: u64) {
-        if !state.is_like(self.state) || late < self.floor || self.count == 0 {
+        if !state.is_like(self.state) || late < self.floor {
             self.flush();
             let floor = Lateness::bucket(late).checked_sub(1).and_then(Lateness::bound);
             (self.state, self.floor) = (state, floor.unwrap_or(0));
@@ -43,15 +44,16 @@ impl<'s> Recorder<'s> {
     #[inline(always)]
     pub fn flush(&mut self) {
         let (count, sum) = (std::mem::take(&mut self.count), std::mem::take(&mut self.sum));
+        let state = std::mem::replace(&mut self.state, State(0));
         let add = |lateness: &Lateness| {
             lateness.buckets[Lateness::bucket(self.floor)].fetch_add(count);
             lateness.sum.fetch_add(sum);
         };
         if count != 0 && self.histograms != Histograms::Callback {
-            add(&self.segment.list(self.state.list()).lateness);
+            add(&self.segment.list(state.list()).lateness);
         }
         if count != 0 && self.histograms != Histograms::List {
-            add(&self.segment.callback(self.state.callback()).lateness);
+            add(&self.segment.callback(state.callback()).lateness);
         }
     }
 }

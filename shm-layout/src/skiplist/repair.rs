@@ -13,7 +13,7 @@ impl Skiplist<'_> {
     /// and `to` are what the intent had. What is done here is not written down, so the caller has
     /// marked the list as [relinking](Intent::RELINKING) meanwhile.
     pub fn repair(self, from: Option<u32>, to: Option<u32>) -> Result<()> {
-        let (intent, mut touched) = (self.intent(), Vec::from_iter(from.into_iter().chain(to)));
+        let (intent, mut thinned) = (self.intent(), [None; 2]);
         self.head.sorted.set(0);
         self.clear_bookmarks();
         for block in from.into_iter().chain(self.staging()) {
@@ -24,10 +24,10 @@ impl Skiplist<'_> {
         }
         if let Some(timer) = intent.timer() {
             let entries = [intent.entry.get(), self.record(timer)?.entry.get()];
-            touched.extend(entries.map(|entry| self.drop_entry(entry, timer)));
+            thinned = entries.map(|entry| Some(self.drop_entry(entry, timer)));
             self.head.len.set(intent.len_without());
         }
-        self.restore_density(touched)
+        self.restore_density([from, to].into_iter().chain(thinned).flatten())
     }
 
     /// Drops the entries of block `id` that have been copied elsewhere, and makes the copies count.
@@ -80,7 +80,7 @@ impl Skiplist<'_> {
         id
     }
 
-    fn restore_density(self, touched: Vec<u32>) -> Result<()> {
+    fn restore_density(self, touched: impl Iterator<Item = u32>) -> Result<()> {
         for id in touched {
             if self.block(id).is_ok() {
                 self.tidy(id)?;
