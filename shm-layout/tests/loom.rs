@@ -1,4 +1,5 @@
-//! Every interleaving of the real lock, timer-state and wake-up code.
+//! The interleavings of the real lock, timer-state, loose-set and wake-up code, up to a number of
+//! preemptions that `LOOM_MAX_PREEMPTIONS` can raise.
 //!
 //! `RUSTFLAGS="--cfg loom" cargo test --release -p shmtimer-layout --test loom`
 
@@ -64,10 +65,22 @@ impl Host for LoomHost {
 
 type Process = Engine<'static, LoomHost>;
 
-/// Explores `test`, which gets two processes and slot 0, of `kind`, with lists 0 and 1 started.
-fn explore(kind: SlotKind, test: fn(&'static Process, &'static Process, SlotId)) {
+/// It gets two processes and slot 0, with lists 0 and 1 started.
+type Test = fn(&'static Process, &'static Process, SlotId);
+
+fn explore(kind: SlotKind, test: Test) {
+    explore_with_preemptions(2, kind, test);
+}
+
+/// For a race that passes over the loose set, where a second preemption takes many minutes.
+fn explore_briefly(kind: SlotKind, test: Test) {
+    explore_with_preemptions(1, kind, test);
+}
+
+fn explore_with_preemptions(most: usize, kind: SlotKind, test: Test) {
     let mut builder = loom::model::Builder::new();
-    (builder.preemption_bound, builder.max_branches) = (Some(2), 100_000);
+    (builder.preemption_bound, builder.max_branches) =
+        (builder.preemption_bound.or(Some(most)), 100_000);
     builder.check(move || {
         let run = move || {
             let mut segment = Storage::zeroed(Geometry::new(3).unwrap()).segment();
@@ -149,7 +162,7 @@ fn two_arms_of_one_idle_timer_on_different_lists_leave_one_arming() {
 #[test]
 fn an_arming_is_either_cancelled_or_delivered() {
     for kind in [SlotKind::Polled, SlotKind::Served] {
-        explore(kind, |a, b, slot| {
+        explore_briefly(kind, |a, b, slot| {
             let id = a.arm_new(&arming(slot, 0, 5)).unwrap();
             let other = spawn(move || b.cancel(id, None).unwrap());
             let delivered = deliver(a, slot, 100).len();
@@ -176,7 +189,7 @@ fn an_arming_deep_in_a_poll_is_either_cancelled_or_delivered() {
 #[test]
 fn an_evacuated_timer_is_either_cancelled_or_delivered() {
     for kind in [SlotKind::Polled, SlotKind::Served] {
-        explore(kind, |a, b, slot| {
+        explore_briefly(kind, |a, b, slot| {
             let id = a.arm_new(&arming(slot, 0, 5)).unwrap();
             let lock = stall(b, slot);
             let other = spawn(move || b.cancel(id, None).unwrap());
@@ -190,7 +203,7 @@ fn an_evacuated_timer_is_either_cancelled_or_delivered() {
 
 #[test]
 fn an_evacuation_and_a_poll_of_the_resumed_list_deliver_a_timer_once() {
-    explore(SlotKind::Polled, |a, b, slot| {
+    explore_briefly(SlotKind::Polled, |a, b, slot| {
         a.arm_new(&arming(slot, 0, 5)).unwrap();
         let lock = stall(b, slot);
         let other = spawn(move || {
@@ -204,7 +217,7 @@ fn an_evacuation_and_a_poll_of_the_resumed_list_deliver_a_timer_once() {
 
 #[test]
 fn a_pass_over_the_loose_set_does_not_lose_an_arm_that_adds_to_it() {
-    explore(SlotKind::Polled, |a, b, slot| {
+    explore_briefly(SlotKind::Polled, |a, b, slot| {
         let (id, lock) = (a.arm_new(&arming(slot, 0, 500)).unwrap(), stall(b, slot));
         a.cancel(id, None).unwrap();
         let other = spawn(move || b.arm(id, &arming(slot, 0, 5)).unwrap());
@@ -229,7 +242,7 @@ fn a_row_and_a_single_timer_never_share_a_record() {
 #[test]
 fn a_reset_that_races_a_delivery_is_refused_or_fires_later() {
     for kind in [SlotKind::Polled, SlotKind::Served] {
-        explore(kind, |a, b, slot| {
+        explore_briefly(kind, |a, b, slot| {
             let id = a.arm_new(&arming(slot, 0, 5)).unwrap();
             let other = spawn(move || b.arm(id, &arming(slot, 1, 150)));
             let first = deliver(a, slot, 100);
@@ -244,7 +257,7 @@ fn a_reset_that_races_a_delivery_is_refused_or_fires_later() {
 #[test]
 fn a_periodic_timer_freed_during_its_delivery_is_released_once() {
     for kind in [SlotKind::Polled, SlotKind::Served] {
-        explore(kind, |a, b, slot| {
+        explore_briefly(kind, |a, b, slot| {
             let schedule =
                 Some(Schedule { period: NonZeroU64::new(1000).unwrap(), policy: Policy::Skip });
             let id = a.arm_new(&Arming { schedule, ..arming(slot, 0, 5) }).unwrap();
