@@ -1,5 +1,5 @@
 //! The interleavings of the real lock, timer-state, loose-set and wake-up code, up to a number of
-//! preemptions that `LOOM_MAX_PREEMPTIONS` can raise.
+//! preemptions and of runs, which `LOOM_MAX_PREEMPTIONS` and `LOOM_MAX_PERMUTATIONS` can raise.
 //!
 //! `RUSTFLAGS="--cfg loom" cargo test --release -p shmtimer-layout --test loom`
 
@@ -81,6 +81,9 @@ fn explore_with_preemptions(most: usize, kind: SlotKind, test: Test) {
     let mut builder = loom::model::Builder::new();
     (builder.preemption_bound, builder.max_branches) =
         (builder.preemption_bound.or(Some(most)), 100_000);
+    // Races with an evacuation have too many stale reads to try them all, unless asked.
+    (builder.max_permutations, builder.checkpoint_interval) =
+        (builder.max_permutations.or((most == 1).then_some(3000)), 1000);
     builder.check(move || {
         let run = move || {
             let mut segment = Storage::zeroed(Geometry::new(3).unwrap()).segment();
