@@ -25,3 +25,4 @@ mod system_calls;
 #[path = "../version-1/mod.rs"]
 mod version1;
 mod wake_ups;
+mod watchdogs;
