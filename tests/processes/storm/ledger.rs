@@ -52,6 +52,8 @@ pub struct Ledger {
     /// An lcore that stays held, on whose lists the producers meet.
     pub shared_lcore: Word,
     pub seats: [Seat; SEATS],
+    /// The test's own, in which it receives probes.
+    pub prober: Seat,
     pub cells: [[Cell; CELLS]; PRODUCERS],
     pub metronomes: [Metronome; METRONOMES],
     issued: Word,

@@ -3,12 +3,14 @@
 //!
 //! It blows in rounds over one segment. After each, what is still armed is left to fire, the
 //! [ledger](ledger) is audited, and the segment is checked. The seed fixes who is struck and how;
-//! where a blow lands is up to the scheduler.
+//! where a blow lands is up to the scheduler. A player that is paused stays so until a
+//! [probe](probes) on every list has fired.
 //!
 //! `SHMTIMER_STORM_KILLS` and `SHMTIMER_STORM_SEED` set its length and seed, as `scripts/soak` does.
 
 mod ledger;
 mod players;
+mod probes;
 
 use std::time::Duration;
 use std::{env, fmt, thread};
@@ -21,6 +23,7 @@ use tempfile::NamedTempFile;
 
 use self::ledger::{Ledger, METRONOME_ARG, METRONOMES, Mapped, Mark, PERIOD};
 use self::players::{CAST, routes};
+use self::probes::Probes;
 use crate::support::*;
 
 const SEATS: usize = CAST.len();
@@ -97,6 +100,7 @@ impl<'a> Round<'a> {
         let mut round =
             Self { scene, client, rng, report, players: Vec::new(), timers, idle, ledger, file };
         round.players = (0..SEATS).map(|seat| round.cast(seat)).collect();
+        round.await_flow();
         round
     }
 
@@ -119,8 +123,7 @@ impl<'a> Round<'a> {
         self.rng.shuffle(&mut seats);
         let paused = seats.pop().filter(|_| self.rng.u8(..3) == 0);
         if let Some(seat) = paused {
-            self.players[seat].pause();
-            self.report.pauses += 1;
+            self.pause(seat);
         }
         let capacity = self.client.capacity() as u32 + self.rng.u32(..200);
         resize(self.client, capacity.min(LAST_GROWTH)).unwrap();
@@ -132,6 +135,30 @@ impl<'a> Round<'a> {
         if let Some(seat) = paused {
             self.players[seat].resume();
         }
+        self.await_flow();
+    }
+
+    /// Pauses a player, inside a lock if a few tries find it there, and sees that no list waits for it.
+    fn pause(&mut self, seat: usize) {
+        let mut probes = Probes::arm(self.client, &self.ledger, seat);
+        let player = &mut self.players[seat];
+        player.pause();
+        for _ in 0..self.rng.u8(..16) {
+            if !holds_a_lock(self.client, player) {
+                player.resume();
+                thread::sleep(MS / 10);
+                player.pause();
+            }
+        }
+        probes.note_pause(seat);
+        self.report.pauses += 1;
+        self.report.pauses_in_lock += u64::from(holds_a_lock(self.client, player));
+        self.await_that(&format!("the probes fire with seat {seat} paused"), |_| {
+            probes.have_fired()
+        });
+    }
+
+    fn await_flow(&self) {
         let (goal, now) = (self.ledger.deliveries.get() + 100, Deadline::now());
         self.await_that("timers flow on every route", |round| {
             round.ledger.deliveries.get() >= goal && round.metronomes_have_passed(now)
@@ -208,6 +235,7 @@ struct Report {
     /// By a trap on a random write to the segment, which mostly finds a lock held.
     at_a_write: Kills,
     pauses: u64,
+    pauses_in_lock: u64,
     recoveries: u64,
     armed: u64,
     cancelled: u64,
@@ -233,7 +261,8 @@ impl fmt::Display for Report {
         writeln!(f, "{} kills, {} inside a lock", self.kills(), instant.in_lock + write.in_lock)?;
         writeln!(f, "  at a random instant: {}, {} inside a lock", instant.all, instant.in_lock)?;
         writeln!(f, "  at a random write:   {}, {} inside a lock", write.all, write.in_lock)?;
-        writeln!(f, "{} pauses, {} locks taken from the dead", self.pauses, self.recoveries)?;
+        writeln!(f, "{} locks taken from the dead", self.recoveries)?;
+        writeln!(f, "{} pauses, {} inside a lock", self.pauses, self.pauses_in_lock)?;
         let Self { armed, cancelled, delivered, redelivered, .. } = self;
         writeln!(f, "{armed} one-shots armed, {cancelled} cancelled, {delivered} delivered")?;
         write!(f, "{redelivered} expiries marked as delivered again")

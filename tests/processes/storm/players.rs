@@ -25,6 +25,9 @@ pub const CAST: [Role; 8] = [
     serve,
 ];
 
+/// The seats of those who poll.
+pub const POLLERS: [usize; 2] = [3, 4];
+
 /// The ways from a producer to a consumer.
 pub fn routes(client: &Client) -> [(SlotId, CallbackId); 3] {
     let polled = client.find_or_alloc_slot("polled", SlotKind::Polled).unwrap();
