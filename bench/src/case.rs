@@ -30,14 +30,21 @@ impl Case {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Outcome {
     /// Nanoseconds, each with the suffix that makes the workload's name into its row's name.
+    /// A figure in another unit names that in its suffix.
     pub figures: Vec<(String, f64)>,
     pub huge_page_share: Option<f64>,
+    /// Why there are no figures, if this host does not allow the measurement.
+    pub skipped: Option<String>,
 }
 
 impl Outcome {
     /// One figure, in a row named after the workload.
     pub fn of(ns: f64) -> Self {
         Self::default().and("", ns)
+    }
+
+    pub fn skipped(why: String) -> Self {
+        Self { skipped: Some(why), ..Self::default() }
     }
 
     pub fn and(mut self, suffix: &str, ns: f64) -> Self {

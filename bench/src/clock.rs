@@ -17,6 +17,15 @@ pub fn cpu_time() -> u64 {
     read(libc::CLOCK_PROCESS_CPUTIME_ID)
 }
 
+/// As [`cpu_time`], for another process.
+pub fn cpu_time_of(pid: libc::pid_t) -> anyhow::Result<u64> {
+    let mut clock = 0;
+    // SAFETY: `clock` is a valid place for the result.
+    let status = unsafe { libc::clock_getcpuclockid(pid, &mut clock) };
+    anyhow::ensure!(status == 0, "cannot read the CPU time of process {pid}");
+    Ok(read(clock))
+}
+
 #[inline]
 fn read(clock: libc::clockid_t) -> u64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };

@@ -21,14 +21,28 @@ pub fn pin() -> Result<()> {
 }
 
 pub fn pin_to(cpu: usize) -> Result<()> {
+    run_on(&[cpu])
+}
+
+/// Lets the calling thread run on these CPUs alone.
+pub fn run_on(cpus: &[usize]) -> Result<()> {
     // SAFETY: all zeroes is an empty set, `CPU_SET` checks its index, and the true size is passed.
     let status = unsafe {
         let mut set: libc::cpu_set_t = mem::zeroed();
-        libc::CPU_SET(cpu, &mut set);
+        cpus.iter().for_each(|&cpu| libc::CPU_SET(cpu, &mut set));
         libc::sched_setaffinity(0, size_of_val(&set), &set)
     };
-    ensure!(status == 0, "cannot run on CPU {cpu}: {}", io::Error::last_os_error());
+    ensure!(status == 0, "cannot run on CPUs {cpus:?}: {}", io::Error::last_os_error());
     Ok(())
+}
+
+/// Gives the calling thread the lowest priority of `SCHED_FIFO`, or the ordinary policy again.
+pub fn set_realtime(realtime: bool) -> io::Result<()> {
+    let policy = if realtime { libc::SCHED_FIFO } else { libc::SCHED_OTHER };
+    let priority = libc::sched_param { sched_priority: realtime.into() };
+    // SAFETY: `priority` outlives the call.
+    let status = unsafe { libc::sched_setscheduler(0, policy, &priority) };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 /// The share of this process's resident data, the harness's included, that is on huge pages.

@@ -9,13 +9,13 @@ use crate::peers::floor::Floor;
 use crate::peers::libev::Libev;
 use crate::peers::nexus::{NexusQueues, NexusWheel};
 use crate::peers::shm_heap::ShmHeap;
-use crate::peers::shmtimer::{Served, Shmtimer, repair_case};
+use crate::peers::shmtimer::{Served, Shmtimer};
 use crate::peers::shmtimer_c::CSubscriber;
 use crate::peers::shmtimer_served::{BusyPrimary, RustSubscriber};
 use crate::peers::timerfd::TimerFd;
 use crate::workloads::{
-    MILLION, burst_rival, cross_process, keepalive_cpu, postponed, scale, served, served_steady,
-    single, sleeping, whole_life,
+    MILLION, burst_rival, cross_process, keepalive_cpu, paused, postponed, realtime, repair, scale,
+    served, served_steady, single, sleeping, whole_life,
 };
 
 pub const OURS: &str = "shmtimer";
@@ -44,7 +44,9 @@ pub fn implementations() -> Vec<Implementation> {
             .on(keepalive_cpu::cases())
             .on(burst_rival::cases())
             .on(sleeping::cases::<Served>())
-            .on(repair_case()),
+            .on(paused::cases())
+            .on(realtime::cases())
+            .on(repair::cases()),
         Implementation::new(TABLE, "the same, fetching each timer's id from a table")
             .across_processes()
             .on(single::cases::<Shmtimer<true>>()

@@ -9,18 +9,14 @@ use std::process;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use shmtimer::internal::ClientInternals;
 use shmtimer::{
     Arm, CallbackId, Client, Deadline, Lcore, Location, MissedTicks, SlotId, SlotKind,
     Subscription, TimerArray, TimerId,
 };
 use shmtimer_primary::PrimaryOptions;
 
-use crate::case::{Case, Outcome};
 use crate::clock;
 use crate::interface::{Primary, Sleeper, Timers};
-use crate::workloads::rig::FAR;
-use crate::workloads::{MILLION, seeded};
 
 pub struct Shmtimer<const TABLE: bool = false> {
     client: Client,
@@ -168,34 +164,4 @@ impl Sleeper for Served {
         self.expiries.client().alt_reset(self.slot, self.timer.id(), arm)?;
         Ok(self.expiries.recv().map(drop)?)
     }
-}
-
-/// `repair`: the time of the one arm that finds a list of a million timers locked by a dead
-/// process, and so rebuilds it.
-pub fn repair_case() -> [Case; 1] {
-    [Case::new("repair", MILLION, |count| {
-        let mut timers = Shmtimer::<false>::new(count)?;
-        let mut rng = seeded();
-        (0..count as u32).for_each(|timer| timers.arm(timer, rng.u64(FAR)));
-        leave_locked(&timers)?;
-        let time = clock::time(|| timers.arm(0, clock::SECOND * 60));
-        let engine = timers.client.engine()?;
-        ensure!(engine.segment().tables.header.recoveries.get() == 1, "nothing was repaired");
-        ensure!(engine.check().is_ok_and(|findings| findings.is_empty()), "the repair is unsound");
-        ensure!(
-            timers.client.stats(timers.slot, timers.lcore)?.waiting == count as u64,
-            "a timer was lost"
-        );
-        Ok(Outcome::of(time as f64))
-    })]
-}
-
-/// Has the list's lock name a process that is gone, which is all that a killed holder leaves
-/// for the next arm to go by. A real kill would have the primary race us to the repair.
-fn leave_locked(timers: &Shmtimer) -> Result<()> {
-    use shmtimer_layout::format::{Holder, SlotId};
-    let gone = Client::attach(timers.client.location())?.engine()?.me();
-    let list = SlotId(timers.slot.to_bits()).list(timers.lcore.id().into());
-    ensure!(timers.client.engine()?.segment().list(list).lock.take(Holder::NOBODY, gone));
-    Ok(())
 }

@@ -14,6 +14,8 @@ use crate::case::{Case, Outcome, median};
 #[derive(Default)]
 pub struct Results {
     series: Vec<Series>,
+    /// The workloads that could not be measured, and why.
+    skipped: Vec<(&'static str, String)>,
 }
 
 /// One figure, as each run found it.
@@ -62,6 +64,7 @@ impl Ratio {
 impl Results {
     pub fn add(&mut self, implementation: &'static str, case: &Case, outcome: Outcome) {
         let (timers, huge_page_share) = (case.timers, outcome.huge_page_share);
+        self.skipped.extend(outcome.skipped.map(|why| (case.workload, why)));
         for (suffix, ns) in outcome.figures {
             let workload = format!("{}{suffix}", case.workload);
             match self.series.iter_mut().find(|each| each.is(&workload, timers, implementation)) {

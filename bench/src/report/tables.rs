@@ -15,7 +15,10 @@ pub fn markdown(results: &Results, implementations: &[Implementation]) -> String
     text += &figures(results, implementations, "Arms per second", |series| {
         (series.workload == "cross-process-arm").then(|| rounded(SECOND as f64 / series.median()))
     });
-    text + &verdicts(results)
+    text += &verdicts(results);
+    let skipped =
+        results.skipped.iter().map(|(workload, why)| vec![(*workload).into(), why.clone()]);
+    text + &table("Not measured", &["workload", "why"], 2, distinct(skipped))
 }
 
 fn time(series: &Series) -> Option<String> {
@@ -73,6 +76,7 @@ fn figures(
 
 fn verdicts(results: &Results) -> String {
     let row = |verdict: targets::Verdict| {
+        let met = if verdict.is_met() { "met" } else { "MISSED" };
         vec![
             verdict.subject.to_owned(),
             verdict.workload,
@@ -82,7 +86,7 @@ fn verdicts(results: &Results) -> String {
             rounded(verdict.ratio.lowest),
             rounded(verdict.ratio.highest),
             rounded(verdict.at_least),
-            if verdict.ratio.median >= verdict.at_least { "met" } else { "MISSED" }.to_owned(),
+            met.to_owned(),
         ]
     };
     let header = [

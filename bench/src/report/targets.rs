@@ -1,7 +1,7 @@
 //! The speeds that shmtimer is held to.
 
 use super::{Ratio, Results};
-use crate::clock::{MILLISECOND, SECOND};
+use crate::clock::{MICROSECOND, MILLISECOND, SECOND};
 use crate::registry::{DPDK, DROP_IN, FLOOR, FROM_C, OURS, TABLE, TIMERFD};
 use crate::workloads::served::FEW;
 use crate::workloads::{MILLION, THOUSAND, burst_rival, keepalive_cpu};
@@ -43,11 +43,27 @@ const AGAINST_OURSELVES: f64 = 0.5;
 const AGAINST_NO_RIVAL: f64 = 0.25;
 
 /// Our figure must be at most this many nanoseconds.
-const LIMITS: [(&str, usize, &str, u64); 3] = [
+const LIMITS: [(&str, usize, &str, u64); 8] = [
     ("postponed", MILLION, "a limit of 2 ms", 2 * MILLISECOND),
     ("postponed-busy", MILLION, "a limit of 2 ms", 2 * MILLISECOND),
     ("keepalive-cpu", keepalive_cpu::TIMERS, "a limit of 5% of a CPU", SECOND / 20),
+    ("paused-cpu", MILLION, "a limit of 5% of a CPU", SECOND / 20),
+    ("paused-polled-cpu", MILLION, "a limit of 5% of a CPU", SECOND / 20),
+    ("realtime-lateness-worst", MILLION, "a limit of 1 ms", MILLISECOND),
+    ("repair", MILLION, "a limit of 100 µs", 100 * MICROSECOND),
+    ("repair", 10 * MILLION, "a limit of 100 µs", 100 * MICROSECOND),
 ];
+
+/// As [`LIMITS`], at a million timers, but one run over the limit misses the target.
+const LIMITS_IN_EVERY_RUN: [(&str, &str, u64); 4] = [
+    ("paused-lateness-worst", "a limit of 50 ms in every run", 50 * MILLISECOND),
+    ("paused-polled-lateness-worst", "a limit of 50 ms in every run", 50 * MILLISECOND),
+    ("paused-neighbour-worst", "a limit of 10 ms in every run", 10 * MILLISECOND),
+    ("paused-polled-neighbour-worst", "a limit of 10 ms in every run", 10 * MILLISECOND),
+];
+
+/// A tick's worst lateness without deaths on another list over its worst with them.
+const AGAINST_NO_DEATHS: f64 = 0.5;
 
 /// A target whose two sides were both measured.
 pub struct Verdict {
@@ -58,6 +74,13 @@ pub struct Verdict {
     /// The other side's time over the subject's.
     pub(super) ratio: Ratio,
     pub at_least: f64,
+}
+
+impl Verdict {
+    pub fn is_met(&self) -> bool {
+        let in_every_run = LIMITS_IN_EVERY_RUN.iter().any(|limit| limit.0 == self.workload);
+        (if in_every_run { self.ratio.lowest } else { self.ratio.median }) >= self.at_least
+    }
 }
 
 pub fn verdicts(results: &Results) -> Vec<Verdict> {
@@ -79,9 +102,22 @@ pub fn verdicts(results: &Results) -> Vec<Verdict> {
             judge(subject, workload, timers, DPDK, runs(workload, timers, DPDK), ratio);
         }
     }
-    for (workload, timers, against, limit) in LIMITS {
+    let strict =
+        LIMITS_IN_EVERY_RUN.map(|(workload, against, limit)| (workload, MILLION, against, limit));
+    for (workload, timers, against, limit) in LIMITS.into_iter().chain(strict) {
         let limits = runs(workload, timers, OURS).map(|own| vec![limit as f64; own.len()]);
         judge(OURS, workload, timers, against, limits, 1.0);
+    }
+    for timers in [MILLION, 10 * MILLION] {
+        let without = runs("repair-tick-worst-without", timers, OURS);
+        judge(
+            OURS,
+            "repair-tick-worst",
+            timers,
+            "itself with no deaths",
+            without,
+            AGAINST_NO_DEATHS,
+        );
     }
     for burst in burst_rival::BURSTS {
         let (workload, timers) = (format!("burst-rival-{burst}"), burst_rival::EVENTS);

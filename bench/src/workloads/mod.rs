@@ -1,10 +1,14 @@
 //! The workloads, a family to a file. Each file opens with its method.
 
 pub mod burst_rival;
+mod crew;
 pub mod cross_process;
 pub mod keepalive_cpu;
 mod pair;
+pub mod paused;
 pub mod postponed;
+pub mod realtime;
+pub mod repair;
 mod replay;
 pub mod rig;
 pub mod scale;

@@ -19,7 +19,7 @@ const SECONDARY: &str = "SHMTIMER_BENCH_SECONDARY";
 pub struct Pair {
     pub prefix: String,
     pub count: usize,
-    secondary_cpu: usize,
+    pub secondary_cpu: usize,
 }
 
 /// Each side is pinned before it is called. `primary` has to [spawn](Pair::spawn) the other.
@@ -67,6 +67,10 @@ pub struct Secondary {
 }
 
 impl Secondary {
+    pub fn pid(&self) -> libc::pid_t {
+        self.child.id() as libc::pid_t
+    }
+
     pub fn tell(&mut self, line: &str) -> Result<()> {
         Ok(writeln!(self.child.stdin.as_ref().expect("it is piped"), "{line}")?)
     }
