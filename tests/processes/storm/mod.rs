@@ -153,9 +153,10 @@ impl<'a> Round<'a> {
         probes.note_pause(seat);
         self.report.pauses += 1;
         self.report.pauses_in_lock += u64::from(holds_a_lock(self.client, player));
-        self.await_that(&format!("the probes fire with seat {seat} paused"), |_| {
-            probes.have_fired()
-        });
+        // Not `await_that`, whose check of the segment would wait for the paused player.
+        let fired = within(PATIENCE, || self.ledger.failed.get() != 0 || probes.have_fired());
+        assert_eq!(self.ledger.failed.get(), 0, "a player has panicked");
+        assert!(fired, "the pause of seat {seat} held up {:?}", Vec::from_iter(probes.owed()));
     }
 
     fn await_flow(&self) {

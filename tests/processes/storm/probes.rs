@@ -6,7 +6,7 @@
 use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Deadline, Error, Lcores, Subscription};
 
-use super::ledger::{Ledger, Mark};
+use super::ledger::{Ledger, Mark, Ticket};
 use super::players::{POLLERS, routes};
 use super::{MS, PRIMARY};
 
@@ -63,7 +63,13 @@ impl<'a> Probes<'a> {
         while let Some(delivery) = self.subscription.try_recv().unwrap() {
             self.ledger.receive(&self.ledger.prober, &delivery);
         }
-        let mut tickets = self.polled.iter().chain(&self.served);
-        tickets.all(|&ticket| self.ledger.ticket(ticket).has(Mark::Handled))
+        self.owed().next().is_none()
+    }
+
+    pub fn owed(&self) -> impl Iterator<Item = &Ticket> {
+        let tickets = self.polled.iter().chain(&self.served);
+        tickets
+            .map(|&number| self.ledger.ticket(number))
+            .filter(|ticket| !ticket.has(Mark::Handled))
     }
 }
