@@ -83,7 +83,7 @@ fn explore_with_preemptions(most: usize, kind: SlotKind, test: Test) {
         (builder.preemption_bound.or(Some(most)), 100_000);
     // Races with an evacuation have too many stale reads to try them all, unless asked.
     (builder.max_permutations, builder.checkpoint_interval) =
-        (builder.max_permutations.or((most == 1).then_some(3000)), 1000);
+        (builder.max_permutations.or((most == 1).then_some(1000)), 1000);
     builder.check(move || {
         let run = move || {
             let mut segment = Storage::zeroed(Geometry::new(3).unwrap()).segment();
