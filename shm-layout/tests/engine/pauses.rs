@@ -355,10 +355,11 @@ impl Stage {
     }
 }
 
-/// With a `stride` of one, tries everything. Otherwise each access meets only every so many of the
-/// things that can happen meanwhile, and not the same ones as the access before.
-fn explore(kind: SlotKind, stride: usize) {
+/// Each access meets only every so many of the things that can happen meanwhile, and not the same
+/// ones as the access before. `SHMTIMER_PAUSE_STRIDE=1` tries them all, which takes a long time.
+fn explore(kind: SlotKind) {
     use Start::*;
+    let stride = std::env::var("SHMTIMER_PAUSE_STRIDE").map_or(23, |text| text.parse().unwrap());
     let starts = [Idle, Pending, Periodic, Loose, Queued]
         .into_iter()
         .filter(|&start| start != Queued || kind == SlotKind::Served);
@@ -392,22 +393,10 @@ fn explore(kind: SlotKind, stride: usize) {
 
 #[test]
 fn a_pause_at_any_access_in_a_polled_slot_delays_nobody_and_loses_nothing() {
-    explore(SlotKind::CallerClock, 23);
+    explore(SlotKind::CallerClock);
 }
 
 #[test]
 fn a_pause_at_any_access_in_a_served_slot_delays_nobody_and_loses_nothing() {
-    explore(SlotKind::Served, 23);
-}
-
-#[test]
-#[ignore = "takes a minute or two"]
-fn nor_does_it_in_a_polled_slot_whatever_happens_meanwhile() {
-    explore(SlotKind::CallerClock, 1);
-}
-
-#[test]
-#[ignore = "takes a minute or two"]
-fn nor_does_it_in_a_served_slot_whatever_happens_meanwhile() {
-    explore(SlotKind::Served, 1);
+    explore(SlotKind::Served);
 }
