@@ -14,8 +14,8 @@ use crate::peers::shmtimer_c::CSubscriber;
 use crate::peers::shmtimer_served::{BusyPrimary, RustSubscriber};
 use crate::peers::timerfd::TimerFd;
 use crate::workloads::{
-    MILLION, burst_rival, cross_process, keepalive_cpu, paused, postponed, realtime, repair, scale,
-    served, served_steady, single, sleeping, whole_life,
+    MILLION, burst_rival, cross_process, keepalive_cpu, keys, paused, postponed, realtime, repair,
+    scale, served, served_steady, single, sleeping, threads, whole_life,
 };
 
 pub const OURS: &str = "shmtimer";
@@ -37,6 +37,8 @@ pub fn implementations() -> Vec<Implementation> {
             .on(single::cases::<Shmtimer>())
             .on(whole_life::cases::<Shmtimer>())
             .on(scale::cases::<Shmtimer>())
+            .on(keys::cases())
+            .on(threads::cases())
             .on(cross_process::cases::<Shmtimer>())
             .on(served::cases::<BusyPrimary, RustSubscriber>())
             .on(served_steady::cases::<BusyPrimary, RustSubscriber>())

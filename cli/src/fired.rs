@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use shmtimer::{Delivery, Expiry};
 
-use crate::output;
+use crate::{key, output};
 
 /// The most expiries that are printed with one write.
 pub const BATCH: usize = 256;
@@ -19,6 +19,9 @@ pub struct Fired<'a> {
     deadline_ns: u64,
     missed: u64,
     redelivered: bool,
+    attempt: u32,
+    #[serde(flatten)]
+    key: key::Fields,
 }
 
 #[derive(Serialize)]
@@ -37,6 +40,8 @@ impl<'a> Fired<'a> {
             deadline_ns: expiry.deadline().as_nanos(),
             missed: expiry.missed(),
             redelivered: expiry.is_redelivered(),
+            attempt: expiry.attempt(),
+            key: key::Fields::of(expiry.key()),
         }
     }
 }

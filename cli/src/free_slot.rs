@@ -54,7 +54,7 @@ fn free(client: &Client, index: usize, force: bool) -> Result<()> {
         Err(Error::SlotInUse { timers, .. }) => bail!(
             "slot {index} holds {}; find them with {}, and cancel them first",
             count(timers.into(), "timer"),
-            command("status --timers", location)
+            command("list", location)
         ),
         Err(error) => bail!("cannot free slot {index}: {error}"),
         Ok(()) => Ok(()),

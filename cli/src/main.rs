@@ -8,12 +8,14 @@ mod exit;
 mod fired;
 mod flags;
 mod human;
+mod key;
 mod logging;
 mod output;
 mod session;
 mod signals;
 mod snapshot;
 mod systemd;
+mod time_of_day;
 mod tips;
 
 mod arm;
@@ -23,6 +25,7 @@ mod completions;
 mod demo;
 mod doctor;
 mod free_slot;
+mod list;
 mod load;
 mod man;
 mod metrics;
@@ -59,6 +62,7 @@ enum Command {
     Arm(arm::Args),
     Cancel(cancel::Args),
     Watch(watch::Args),
+    List(list::Args),
     Load(load::Args),
     Status(status::Args),
     Top(top::Args),
@@ -82,6 +86,7 @@ fn run(Cli { command, shared }: Cli) -> Result<()> {
         Command::Arm(args) => arm::run(args, &location()?),
         Command::Cancel(args) => cancel::run(args, &location()?),
         Command::Watch(args) => watch::run(args, &location()?),
+        Command::List(args) => list::run(args, &location()?),
         Command::Load(args) => load::run(args, &location()?),
         Command::Status(args) => status::run(args, &location()?),
         Command::Top(args) => top::run(args, &location()?),

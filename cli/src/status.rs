@@ -77,12 +77,16 @@ fn summary(snapshot: &Snapshot) -> String {
     let Snapshot { path, timers, recoveries, .. } = snapshot;
     let (size, page) = (human::bytes(snapshot.bytes), human::bytes(snapshot.page_size));
     let backing = if snapshot.hugepages { "huge" } else { "ordinary" };
+    let keys = match snapshot.key_bytes {
+        0 => String::new(),
+        bytes => format!(", of which keys have {}", human::bytes(bytes)),
+    };
     let source = snapshot.clock_source.as_deref().unwrap_or("an unknown source");
     let primary = snapshot.primary().map_or("none".to_owned(), |p| format!("process {}", p.pid));
     let in_use = timers.allocated * 100 / timers.capacity;
     [
         format!("Segment     {}", printable(&path.to_string_lossy())),
-        format!("Memory      {size} in {backing} pages of {page}"),
+        format!("Memory      {size} in {backing} pages of {page}{keys}"),
         format!("Clock       CLOCK_MONOTONIC, from {source}"),
         format!("Primary     {primary}"),
         format!(
@@ -114,7 +118,11 @@ fn slots(snapshot: &Snapshot) -> String {
 fn callbacks(snapshot: &Snapshot) -> String {
     let rows = snapshot.callbacks.iter().map(|callback| {
         let (id, name) = (callback.id.to_string(), printable(&callback.name));
-        ([id, name, or_dash(callback.subscriber), callback.queued.to_string()], &callback.figures)
+        let reader = match callback.subscribers[..] {
+            [first, _, ..] => format!("{first} +{}", callback.subscribers.len() - 1),
+            _ => or_dash(callback.subscriber),
+        };
+        ([id, name, reader, callback.queued.to_string()], &callback.figures)
     });
     figures_table(["CALLBACK", "NAME", "READER", "QUEUED"], rows)
 }

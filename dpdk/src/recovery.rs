@@ -105,7 +105,7 @@ impl Service {
             Err(Fault::StaleTimer) => return Ok(Status::STOPPED),
             outcome => outcome?,
         };
-        timer.link(record, Holder(segment.details[record.0 as u32 as usize].owner.get()));
+        timer.link(record, segment.owner_of(record.index()).unwrap_or(Holder::NOBODY));
         match timer.staged_for(deadline) {
             Some(settings) => timer.apply(settings),
             None => timer.expire.store(deadline, Relaxed),

@@ -42,6 +42,10 @@ enum Operation {
     Poll(u16),
     Serve,
     Receive,
+    ReceiveShared { give_back_ms: Option<u8> },
+    ArmKey { key: u8, served: bool, at: u16, if_absent: bool },
+    CancelKey(u8),
+    List,
     StopAll,
     Slots,
     Check,
@@ -73,6 +77,9 @@ static TEMPLATE: LazyLock<Template> = LazyLock::new(|| {
         client.arm_detached(slots[usize::from(n >= 1180)], arm).unwrap()
     };
     let timers = (0..1200).map(arm).collect();
+    for key in 0..50 {
+        client.arm_key(slots[0], [key], Arm::at(Deadline::from_nanos(key.into()))).unwrap();
+    }
     let expiries = client.subscribe(CallbackId::DEFAULT).unwrap();
     let running = expiries.recv().unwrap();
     while client.callback_stats(CallbackId::DEFAULT).unwrap().queued < 19 {}
@@ -154,6 +161,23 @@ fn operate(client: &Client, operation: &Operation) -> Result<()> {
             .subscribe(CallbackId::DEFAULT)?
             .recv_batch(&mut Vec::new(), 50, Duration::ZERO)
             .map(drop),
+        Operation::ReceiveShared { give_back_ms } => {
+            let delivery =
+                client.subscribe_shared(CallbackId::DEFAULT)?.try_recv()?.map(Delivery::hold);
+            match (delivery, give_back_ms) {
+                (Some(delivery), Some(ms)) => delivery.give_back(Duration::from_millis(ms.into())),
+                (delivery, _) => delivery.into_iter().for_each(HeldDelivery::finish),
+            }
+            Ok(())
+        }
+        Operation::ArmKey { key, served, at: time, if_absent } => {
+            match (slots[usize::from(served)], Arm::at(at(time))) {
+                (slot, arm) if if_absent => client.arm_key_if_absent(slot, [key], arm).map(drop),
+                (slot, arm) => client.arm_key(slot, [key], arm).map(drop),
+            }
+        }
+        Operation::CancelKey(key) => client.cancel_key(CallbackId::DEFAULT, [key]).map(drop),
+        Operation::List => client.list()?.try_for_each(|timer| timer.map(drop)),
         Operation::StopAll => client.stop_all(slots[0], Lcores::ALL, |_, _| {}).map(drop),
         Operation::Slots => client.free_slot(client.find_or_alloc_slot("new", SlotKind::Polled)?),
         Operation::Check => client.explain(engine.check()).map(drop),

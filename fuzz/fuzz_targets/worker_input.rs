@@ -9,6 +9,8 @@ mod duration;
 mod input;
 #[path = "../../cli/src/worker/request.rs"]
 mod request;
+#[path = "../../cli/src/time_of_day.rs"]
+mod time_of_day;
 
 fn lines(bytes: &[u8], chunk: usize) -> Vec<input::Line> {
     let mut reader = input::Lines::default();
@@ -22,7 +24,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     assert_eq!(whole, lines(bytes, 1 + bytes.len() % 7));
     for request in whole.iter().flat_map(|line| &line.text).flat_map(|text| request::parse(text)) {
         // The id is echoed as it came, so it must be one line of JSON.
-        let id = request.id.json.get();
+        let (request::Target::Own(id) | request::Target::Keyed { key: id, .. }) = &request.target;
+        let id = id.json.get();
         assert!(
             !id.contains(['\n', '\r']) && serde_json::from_str::<serde::de::IgnoredAny>(id).is_ok()
         );

@@ -4,14 +4,11 @@
 //! a `SIGBUS` later.
 
 use std::fs::File;
-use std::io;
-use std::ops::Range;
 
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::resource::{Resource, getrlimit};
-use nix::sys::statfs::{fstatfs, statfs};
-use shmtimer_linux::{Paths, Relayed, io_error};
+use nix::sys::statfs::statfs;
+use shmtimer_linux::{Paths, Relayed, allocate, io_error};
 
 use crate::directory::Directory;
 use crate::error::{Error, Result};
@@ -112,12 +109,6 @@ fn reserve_in(directory: &Directory, size: u64, huge: Option<&HugeMount>) -> Res
     })
 }
 
-/// The free bytes of the file system of `file`, if it has a limit.
-pub(crate) fn available_beside(file: &File) -> Option<u64> {
-    let filesystem = fstatfs(file).ok().filter(|fs| fs.blocks() != 0)?;
-    Some(filesystem.blocks_available() * filesystem.block_size() as u64)
-}
-
 /// The kernel's answer to a file over the limit is `SIGXFSZ`, which would kill the host program.
 pub(crate) fn check_size_limit(size: u64) -> Result<()> {
     match getrlimit(Resource::RLIMIT_FSIZE) {
@@ -127,22 +118,4 @@ pub(crate) fn check_size_limit(size: u64) -> Result<()> {
         ))),
         _ => Ok(()),
     }
-}
-
-/// Piece by piece, because tmpfs undoes the whole of a call that a signal interrupts.
-pub(crate) fn allocate<'f>(
-    file: impl Fn() -> io::Result<&'f File>,
-    bytes: Range<u64>,
-) -> io::Result<()> {
-    const PIECE: u64 = 2 << 20;
-    let Range { start: mut done, end: size } = bytes;
-    while done < size {
-        let piece = PIECE.min(size - done);
-        match fallocate(file()?, FallocateFlags::empty(), done as i64, piece as i64) {
-            Ok(()) => done += piece,
-            Err(Errno::EINTR) => {}
-            Err(cause) => return Err(cause.into()),
-        }
-    }
-    Ok(())
 }

@@ -1,15 +1,13 @@
 //! Growing a live segment: reserve the pages, then publish the capacity with one write.
 
 use std::io;
-use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::errno::Errno;
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
 use shmtimer_layout::format::MAX_TIMERS;
-use shmtimer_linux::{Extension, Mapping, Paths, io_error};
+use shmtimer_linux::{Mapping, Paths, Refusal, available_beside, io_error};
 
 use crate::backing;
 use crate::error::{Error, Result};
@@ -43,38 +41,25 @@ pub(crate) fn check_range(flag: &str, timers: u32) -> Result<()> {
 /// Grows the segment at `path` to at least `timers`, and gives back what a dead grower reserved.
 pub(crate) fn grow(mapping: &Mapping, path: &Path, timers: u32) -> Result<()> {
     let segment = mapping.segment();
-    let extension = match Extension::begin(mapping, path) {
+    let extension = match mapping.extend(path) {
         Ok(extension) => extension,
         Err(_) if segment.capacity() >= timers as usize => return Ok(()),
         Err(cause) => return Err(io_error("grow", path)(cause).into()),
     };
-    let pages = extension.size_for(segment.capacity())..extension.size_for(timers as usize);
+    let chunks = segment.timer_chunks(timers as usize);
+    let pages = extension.pages_for(chunks.clone());
     if !pages.is_empty() {
         backing::check_size_limit(pages.end)?;
-        let needed = pages.end - pages.start;
-        if let Err(cause) = reserve(&extension, mapping, pages.clone()) {
+    }
+    match extension.add(chunks) {
+        Ok(()) => segment.publish_capacity(timers),
+        Err(Refusal::Map(cause)) => return Err(io_error("map", path)(cause).into()),
+        Err(Refusal::Reserve(cause)) => {
             drop(extension);
-            return Err(refusal(mapping, path, timers, needed, cause));
+            return Err(refusal(mapping, path, timers, pages.end - pages.start, cause));
         }
-        extension.fill(pages).map_err(io_error("map", path))?;
     }
-    segment.publish_capacity(timers);
     Ok(())
-}
-
-fn reserve(extension: &Extension, mapping: &Mapping, pages: Range<u64>) -> io::Result<()> {
-    let file = extension.file()?;
-    // The count of huge pages is an estimate, so for them only trying tells.
-    if mapping.huge_page_size().is_none()
-        && let Some(available) = backing::available_beside(file)
-    {
-        // Read second, so that what a rival reserves meanwhile is not missed twice.
-        let reserved = file.metadata()?.blocks() * 512;
-        if available.saturating_add(reserved) < pages.end {
-            return Err(Errno::ENOSPC.into());
-        }
-    }
-    backing::allocate(|| extension.file(), pages)
 }
 
 fn refusal(mapping: &Mapping, path: &Path, timers: u32, needed: u64, cause: io::Error) -> Error {
@@ -89,7 +74,7 @@ fn refusal(mapping: &Mapping, path: &Path, timers: u32, needed: u64, cause: io::
             (mount.map(|mount| mount.available), backing::MORE_HUGE_PAGES)
         }
         None => (
-            mapping.file().ok().and_then(backing::available_beside),
+            mapping.file().ok().and_then(available_beside),
             "enlarge its file system (`mount -o remount,size=`; in Docker, --shm-size)",
         ),
     };

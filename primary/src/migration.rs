@@ -9,7 +9,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shmtimer_layout::format::{Geometry, Header, Segment, SlotKind, VERSION};
+use shmtimer_layout::format::{Geometry, Segment, SlotKind, VERSION};
 use shmtimer_layout::{Version1, migrate};
 use shmtimer_linux::{Access, Exclusive, Mapping, OldMapping, Paths, Relayed, io_error};
 
@@ -17,7 +17,7 @@ use crate::backing;
 use crate::directory::Directory;
 use crate::error::{Error, Result};
 use crate::options::{HugePages, PrimaryOptions};
-use crate::store::{Shape, Store};
+use crate::store::{Shape, Store, finish_layout};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 /// The least time between two reports of who is being waited for.
@@ -138,7 +138,7 @@ fn copy(
     let mapping = Mapping::blank(file, &draft, geometry)?;
     let dropped = migrate(segment, mapping.segment())
         .map_err(|fault| cannot(format!("copying its timers failed ({fault:?})")))?;
-    mapping.segment().tables.header.stage.store(Header::READY);
+    finish_layout(&mapping, &draft)?;
     Ok((mapping, dropped))
 }
 

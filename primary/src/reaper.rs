@@ -32,6 +32,7 @@ pub(crate) fn reap(
         let _ = engine.segment().catch_up();
         let dead = engine.reclaim();
         engine.host().retry_wake_ups();
+        engine.pass_on_all();
         for pid in dead {
             log::info!(
                 logger: Relayed,

@@ -1,6 +1,7 @@
 //! Creating, adopting and removing a segment.
 
 use std::fs::{self, File, Metadata, Permissions};
+use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
@@ -85,7 +86,7 @@ impl Store {
         let mut segment = mapping.segment();
         // With a salt of zero, the id 0 would name a timer.
         segment.lay_out(boot_id()?, fastrand::u32(1 << 16..1 << 31), plain);
-        segment.tables.header.stage.store(Header::READY);
+        finish_layout(&mapping, &draft)?;
         // Commit. A death before it leaves a draft, which the next primary removes.
         directory.publish_draft().map_err(io_error("create", &path))?;
         Ok(Self { mapping, adopted: false })
@@ -172,4 +173,15 @@ pub fn close_if_unused(client: &Client) -> bool {
         stage.store(Header::READY);
     }
     unused
+}
+
+/// Gives a new segment the secret that its keys are hashed with, and marks it as ready.
+pub(crate) fn finish_layout(mapping: &Mapping, path: &Path) -> Result<()> {
+    let random = || {
+        getrandom::u64()
+            .map_err(|cause| io_error("find randomness for", path)(io::Error::from(cause)))
+    };
+    mapping.segment().set_key_secret([random()?, random()?]);
+    mapping.segment().tables.header.stage.store(Header::READY);
+    Ok(())
 }

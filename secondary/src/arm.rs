@@ -150,6 +150,14 @@ impl MissedTicks {
     /// Catching up with a backlog of one second.
     pub const CATCH_UP: Self = Self::CatchUp(Duration::from_secs(1));
 
+    pub(crate) fn of(policy: Policy) -> Self {
+        match policy {
+            Policy::Skip => Self::Skip,
+            Policy::Delay => Self::Delay,
+            Policy::CatchUp(backlog) => Self::CatchUp(Duration::from_nanos(backlog)),
+        }
+    }
+
     #[inline]
     pub(crate) fn policy(self) -> Policy {
         match self {

@@ -28,6 +28,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 #[must_use]
 pub struct AttachOptions {
     cores: Option<CoreMap>,
+    threads: Option<usize>,
     wait: Duration,
     lock_timeout: Duration,
     wake_margin: Duration,
@@ -54,6 +55,7 @@ impl AttachOptions {
     pub fn new() -> Self {
         Self {
             cores: None,
+            threads: None,
             wait: Duration::ZERO,
             lock_timeout: Duration::from_secs(10),
             wake_margin: Duration::from_micros(100),
@@ -67,6 +69,15 @@ impl AttachOptions {
     /// polled slot.
     pub fn lcores(self, cores: CoreMap) -> Self {
         Self { cores: Some(cores), ..self }
+    }
+
+    /// Holds `count` free lcores, unpinned, and spreads over them the threads that
+    /// [enter](Client::enter) none. Those otherwise share one list, and take turns at its lock.
+    ///
+    /// Threads get the lcores in turn, when they first arm, and keep them. In a polled slot, poll
+    /// [`Client::lcores`] rather than the caller's own. It cannot be combined with a core list.
+    pub fn threads(self, count: usize) -> Self {
+        Self { threads: Some(count), ..self }
     }
 
     /// Waits up to this long for a primary to make or migrate the segment. By default it does not
@@ -129,6 +140,17 @@ impl AttachOptions {
 
     /// Refuses a core list that this host cannot run.
     pub(crate) fn check(&self) -> Result<()> {
+        match self.threads {
+            Some(_) if self.cores.is_some() => {
+                return Err(Error::Misuse("give a core list or a number of threads, not both"));
+            }
+            Some(count) if !(1..=Lcore::COUNT).contains(&count) => {
+                return Err(Error::Invalid(format!(
+                    "the number of threads must be from 1 to 128, not {count}"
+                )));
+            }
+            _ => {}
+        }
         Ok(self.cores.iter().try_for_each(CoreMap::check_cpus)?)
     }
 
@@ -171,14 +193,20 @@ impl AttachOptions {
                 let spare = Vec::from_iter(spare);
                 let find =
                     || spare.iter().copied().find(|&lcore| claim_unused(inner.engine(), lcore));
-                let lcore = find().or_else(|| {
-                    inner.await_sweeps();
-                    find()
-                });
-                CoreMap::unpinned(lcore.ok_or(Error::LcoresFull)?.into())
+                let next = |_| {
+                    find().or_else(|| {
+                        inner.await_sweeps();
+                        find()
+                    })
+                };
+                let lcores: Option<Lcores> = (0..self.threads.unwrap_or(1)).map(next).collect();
+                CoreMap::unpinned(lcores.ok_or(Error::LcoresFull)?)
             }
         };
         inner.hold(cores);
+        if self.threads.is_some() {
+            inner.spread_threads();
+        }
         Ok(inner.into())
     }
 }

@@ -1,12 +1,12 @@
 //! An attached process: its identity, its lcores and its threads.
 //!
 //! [`Client`]'s other methods are with their subjects: `attach.rs`, `timer.rs`, `array.rs`,
-//! `manage.rs`, `names.rs`, `subscription.rs`, `sleep.rs` and `stats.rs`.
+//! `keys.rs`, `listing.rs`, `manage.rs`, `names.rs`, `subscription.rs`, `sleep.rs` and `stats.rs`.
 
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::fmt;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, RwLock};
 use std::time::{Duration, Instant};
 
@@ -24,6 +24,8 @@ pub(crate) const EXIT_GRACE: Duration = Duration::from_millis(250);
 thread_local! {
     /// The serial number of the client whose lcore this thread has entered, and that lcore.
     static ENTERED: Cell<(u64, Option<Lcore>)> = const { Cell::new((0, None)) };
+    /// Which of a client's lcores this thread is spread to, once one has asked.
+    static TURN: Cell<Option<u8>> = const { Cell::new(None) };
 }
 
 /// This process's attachment to a segment.
@@ -33,6 +35,8 @@ thread_local! {
 /// [`Subscription`](crate::Subscription) are gone.
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Inner>);
+
+const TURNS: usize = 1 << u8::BITS;
 
 type Closure = Arc<dyn Fn(&Client, &Expiry) + Send + Sync>;
 
@@ -44,6 +48,8 @@ pub(crate) struct Inner {
     /// The lcores held, and the lowest of them.
     lcores: Vec<Lcore>,
     main: Lcore,
+    /// If threads are spread over the lcores, the one for each turn.
+    spread: Option<Box<[Lcore; TURNS]>>,
     turn: AtomicUsize,
     pub wake_margin: Duration,
     /// Reasons to search the segment when detaching, such as owned timers not yet freed.
@@ -64,6 +70,7 @@ impl Inner {
             cores: CoreMap::unpinned(Lcores::EMPTY),
             lcores: Vec::new(),
             main: const { Lcore::new(0).unwrap() },
+            spread: None,
             turn: AtomicUsize::new(0),
             wake_margin,
             reasons_to_sweep: AtomicUsize::new(0),
@@ -76,6 +83,13 @@ impl Inner {
         self.lcores = cores.lcores().iter().collect();
         self.main = cores.lcores().first().unwrap_or(self.main);
         self.cores = cores;
+    }
+
+    /// Spreads the threads that enter no lcore over all that are held.
+    pub fn spread_threads(&mut self) {
+        let lcores = &self.lcores;
+        self.spread = (lcores.len() > 1)
+            .then(|| Box::new(std::array::from_fn(|turn| lcores[turn % lcores.len()])));
     }
 
     /// The engine, unchecked: only for what cannot be reached from a forked child.
@@ -91,7 +105,7 @@ impl Inner {
     }
 
     /// Takes an lcore or a subscription by `attempt`, from a holder that is dead or dying if need be.
-    pub fn occupy(&self, attempt: impl Fn(&Engine) -> Result<(), Fault>) -> Result<(), Fault> {
+    pub fn occupy<T>(&self, attempt: impl Fn(&Engine) -> Result<T, Fault>) -> Result<T, Fault> {
         let (engine, start) = (self.engine(), Instant::now());
         loop {
             let holder = match attempt(engine) {
@@ -123,11 +137,11 @@ impl Inner {
         }
     }
 
-    /// Allocates timers by `attempt`. The pool is not full until the dead have given theirs back.
+    /// Allocates by `attempt`. A pool is not full until the dead have given theirs back.
     #[inline(always)]
     pub fn allocate<T>(&self, attempt: impl Fn() -> Result<T, Fault>) -> Result<T> {
         self.explain(attempt().or_else(|fault| {
-            if fault != Fault::TimersFull {
+            if !matches!(fault, Fault::TimersFull | Fault::SubscribersFull) {
                 return Err(fault);
             }
             self.await_sweeps();
@@ -158,6 +172,17 @@ impl Inner {
             Fault::SlotsFull => Error::SlotsFull,
             Fault::CallbacksFull => Error::CallbacksFull,
             Fault::ProcessesFull => Error::ProcessesFull,
+            Fault::SubscribersFull => Error::SubscribersFull,
+            Fault::KeysFull(0) => {
+                Error::KeysFull { cause: std::io::Error::other("their index is full") }
+            }
+            Fault::KeysFull(errno) => {
+                Error::KeysFull { cause: std::io::Error::from_raw_os_error(errno) }
+            }
+            Fault::KeyLength => Error::Misuse("a key has 1 to 64 bytes; hash a longer one"),
+            Fault::KeyedElsewhere => Error::Misuse(
+                "that timer has a key, which ties it to its callback ID; name that one in the arming",
+            ),
             Fault::NameTaken => Error::NameTaken,
             Fault::SlotInUse(timers) => Error::SlotInUse { timers },
             Fault::Unmapped(errno) => {
@@ -198,12 +223,16 @@ impl Client {
         self.0.cores.lcores()
     }
 
-    /// The caller's lcore: the one that this thread has entered, or else the process's lowest.
+    /// The caller's lcore: the one that this thread has entered, or else the process's lowest,
+    /// or the one that it was [spread](crate::AttachOptions::threads) to.
     #[inline(always)]
     pub fn lcore(&self) -> Lcore {
         match ENTERED.get() {
             (serial, Some(lcore)) if serial == self.0.serial => lcore,
-            _ => self.0.main,
+            _ => match &self.0.spread {
+                None => self.0.main,
+                Some(lcores) => lcores[usize::from(TURN.get().unwrap_or_else(take_turn))],
+            },
         }
     }
 
@@ -268,6 +297,14 @@ impl Client {
     pub(crate) fn require_sweep(&self) {
         self.0.reasons_to_sweep.fetch_add(1, Relaxed);
     }
+}
+
+#[cold]
+fn take_turn() -> u8 {
+    static NEXT: AtomicU8 = AtomicU8::new(0);
+    let turn = NEXT.fetch_add(1, Relaxed);
+    TURN.set(Some(turn));
+    turn
 }
 
 impl fmt::Debug for Client {

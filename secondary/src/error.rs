@@ -108,8 +108,8 @@ pub enum Error {
     ProcessesFull,
     /// Every timer of the segment is allocated.
     #[error(
-        "all {capacity} timers are in use; free some, or grow the segment with `shmtimer resize \
-         --max-timers N`"
+        "all {capacity} timers are in use; free some (`shmtimer list` shows them), or grow the \
+         segment with `shmtimer resize --max-timers N`"
     )]
     #[non_exhaustive]
     TimersFull { capacity: usize },
@@ -128,11 +128,18 @@ pub enum Error {
         "all 512 callback IDs are registered; reuse a name, and tell timers apart by their arg"
     )]
     CallbacksFull,
+    /// Every shared subscription is taken.
+    #[error("all 1,024 shared subscriptions are taken; end some, or let threads share one")]
+    SubscribersFull,
+    /// A new key needs more memory, and there is none to be had. Nothing was changed.
+    #[error("no memory can be had for another key: {cause}; {}", key_cure(cause))]
+    #[non_exhaustive]
+    KeysFull { cause: io::Error },
     /// A slot has this name already.
     #[error("a slot or adapter of that name exists; look it up, or choose another name")]
     NameTaken,
     /// The slot cannot be freed yet.
-    #[error("the slot holds {timers} timers; stop them first, with `stop_all`")]
+    #[error("the slot holds {timers} timers; free them first (`shmtimer list` shows them)")]
     #[non_exhaustive]
     SlotInUse { timers: u32 },
     /// The id names no timer.
@@ -154,8 +161,11 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Unbound { callback: CallbackId, timer: TimerId },
-    /// The callback ID has a subscriber already.
-    #[error("process {pid} subscribes to that callback ID already; end that subscription first")]
+    /// The callback ID has a subscriber already, and the two are not both shared.
+    #[error(
+        "process {pid} subscribes to that callback ID already; end that subscription first, or make \
+         them all shared"
+    )]
     #[non_exhaustive]
     Subscribed { pid: u32 },
     /// Another thread is delivering the timer.
@@ -192,6 +202,23 @@ fn format_cure(migratable: bool) -> &'static str {
          with the same --file-prefix and any --runtime-dir), which migrates every timer"
     } else {
         "use the same release of shmtimer as its primary"
+    }
+}
+
+fn key_cure(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error() {
+        Some(libc::ENOSPC) => {
+            "cancel some keys, or enlarge the segment's file system (in Docker, with --shm-size) or \
+             its pool of huge pages"
+        }
+        Some(libc::ENOMEM | libc::EAGAIN) => {
+            "cancel some keys, free some memory, or raise `ulimit -v` or `ulimit -l`"
+        }
+        Some(libc::EFBIG) => "raise `ulimit -f` (LimitFSIZE= in a systemd unit)",
+        Some(libc::EBADF) => "the program closed the segment's descriptor, so attach again",
+        Some(libc::EBUSY) => "a process is paused while it grows the segment; resume it or kill it",
+        Some(libc::EPERM | libc::ENOSYS) => "let this process call fallocate and flock",
+        _ => "cancel some keys",
     }
 }
 

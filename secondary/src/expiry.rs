@@ -1,5 +1,7 @@
 //! What a callback or a subscriber is told.
 
+use shmtimer_layout::format::Key;
+
 use crate::{CallbackId, Deadline, Lcore, TimerId};
 
 /// A timer that has come due.
@@ -49,10 +51,23 @@ impl Expiry {
         self.0.periodic
     }
 
-    /// Whether a process died, or a subscriber panicked, while delivering it, so that it may have
-    /// been acted on already.
+    /// The timer's [key](crate::Client::arm_key), if it has one.
+    #[inline]
+    pub fn key(&self) -> Option<&[u8]> {
+        self.0.key.as_ref().map(Key::as_bytes)
+    }
+
+    /// Which delivery of this expiry this is: 1 the first time, and one more each time that it is
+    /// given back or its subscriber dies or panics. It stops at 65,535.
+    #[inline]
+    pub fn attempt(&self) -> u32 {
+        self.0.attempt.into()
+    }
+
+    /// Whether this is not the first [attempt](Expiry::attempt), so that it may have been acted on
+    /// already.
     #[inline]
     pub fn is_redelivered(&self) -> bool {
-        self.0.redelivered
+        self.0.attempt > 1
     }
 }

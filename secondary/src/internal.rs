@@ -7,7 +7,7 @@ use shmtimer_layout::format::{Holder, List, Segment};
 use shmtimer_linux::{Engine, Mapping};
 
 use crate::messages::{self, Messenger};
-use crate::{AttachOptions, CallbackId, Client, Lcore, Location, Result, Stats};
+use crate::{AttachOptions, CallbackId, Client, Lcore, Location, Result, Stats, TimerInfo};
 
 pub use crate::messages::packet::{Packet, decode};
 
@@ -110,4 +110,9 @@ pub fn list_stats<'a>(lists: impl IntoIterator<Item = &'a List>) -> Stats {
 /// The sums for a callback ID, for an observer that has not attached.
 pub fn callback_stats(segment: &Segment, id: CallbackId) -> Stats {
     Stats::of_callback(segment, id)
+}
+
+/// The timer in record `index`, for an observer that has not attached.
+pub fn timer_info(segment: &Segment, index: u32) -> Result<Option<TimerInfo>, Fault> {
+    Ok(segment.describe(index)?.map(|timer| TimerInfo::new(segment, timer)))
 }

@@ -26,6 +26,9 @@
 //! | [polled](SlotKind::Polled) | [`Client::alt_manage`] | the one closure passed to that call |
 //! | slot 0 | [`Client::manage`] | the closure [bound](Client::bind) to its callback ID |
 //!
+//! A timer can also be named by a [key](Client::arm_key), which any process can use, also after a
+//! restart. Several processes can [share](Client::subscribe_shared) one callback ID's expiries.
+//!
 //! # Caveats
 //!
 //! - Whoever can write to a segment can disturb every timer in it, though never cause undefined
@@ -41,12 +44,15 @@ mod array;
 mod attach;
 mod client;
 mod cores;
+mod delivery;
 mod error;
 pub mod event;
 mod expiry;
 mod ids;
 #[doc(hidden)]
 pub mod internal;
+mod keys;
+mod listing;
 mod location;
 mod manage;
 pub mod messages;
@@ -64,14 +70,17 @@ pub use array::TimerArray;
 pub use attach::AttachOptions;
 pub use client::Client;
 pub use cores::{CoreMap, CoresError, Lcore, Lcores};
+pub use delivery::{Delivery, HeldDelivery};
 pub use error::{Error, Result};
 pub use expiry::Expiry;
 pub use ids::{CallbackId, TimerId};
+pub use keys::{KeyOutcome, MAX_KEY};
+pub use listing::{Listing, Stage, TimerInfo};
 pub use location::Location;
 pub use manage::Poll;
 pub use names::{MAX_NAME, SlotId, SlotKind};
 pub use stats::Stats;
-pub use subscription::{Delivery, Subscription};
+pub use subscription::Subscription;
 pub use time::Deadline;
 pub use timer::{StopOutcome, Timer};
 

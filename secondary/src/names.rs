@@ -117,7 +117,7 @@ impl Client {
         self.explain(engine.free_slot(slot.0))?;
         // If it was an adapter's, that subscription has ended.
         if let Some(callback) = engine.find_callback(&slot.adapter_callback()) {
-            engine.wake_subscriber(callback, format::Waiters::ALL);
+            engine.wake_subscriber(format::SubscriberId::exclusive(callback), format::Waiters::ALL);
         }
         Ok(())
     }

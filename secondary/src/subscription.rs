@@ -1,18 +1,17 @@
 //! Receiving the expiries of served slots.
 
-use std::ops::Deref;
 use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
-use std::{fmt, io, thread};
+use std::{io, thread};
 
-use shmtimer_layout::format::Waiters;
-use shmtimer_layout::{Claim, Precision};
-use shmtimer_linux::{Readiness, clock, futex};
+use shmtimer_layout::format::{SubscriberId, Waiters};
+use shmtimer_layout::{Fault, Precision};
+use shmtimer_linux::{Engine, Readiness, clock, futex};
 
 use crate::error::io_error;
-use crate::manage::Delivering;
 use crate::time::nanos;
-use crate::{CallbackId, Client, Error, Expiry, Result, SlotId};
+use crate::{CallbackId, Client, Delivery, Error, Result, SlotId};
 
 /// A blocked thread looks at its queue this often, in nanoseconds, in case a process died owing
 /// it a wake-up and nobody has reclaimed that process.
@@ -32,34 +31,40 @@ const LONGEST_TAKE: usize = 256;
 pub struct Subscription {
     client: Client,
     callback: CallbackId,
+    id: SubscriberId,
+    /// How many threads are blocked on it.
+    blocked: AtomicUsize,
     /// The slot of the adapter whose events these are. The next in that slot has the same queue.
     pub(crate) adapter: Option<SlotId>,
     pub(crate) readiness: Readiness,
 }
 
-/// An [`Expiry`] that has been received but not finished with.
-///
-/// Drop it when the work is done: if the process dies first, the expiry is delivered again, unless
-/// the timer was its own. It is also delivered again if a panic drops it. Until then the timer
-/// counts as running, and only this thread may reset or stop it.
-pub struct Delivery<'a> {
-    expiry: Expiry,
-    claim: Claim<'a>,
-    client: &'a Client,
-    /// Whether it was received by a destructor during a panic, which is then no failure of its own.
-    panicking: bool,
-    _delivering: Delivering,
-}
-
 impl Client {
-    /// Subscribes to `callback`, which has one subscription at a time among all processes.
+    /// Subscribes to `callback`, which then has no other subscription among all processes.
     pub fn subscribe(&self, callback: CallbackId) -> Result<Subscription> {
+        self.subscribe_by(callback, |engine| engine.subscribe(callback.0))
+    }
+
+    /// Becomes one of any number of subscribers of `callback`, in any processes. It is refused while
+    /// `callback` has an [exclusive](Client::subscribe) subscription, and the other way round.
+    ///
+    /// Each expiry goes to exactly one of them, and wakes only one that is waiting. When one dies or
+    /// leaves, the others get what it had not finished.
+    pub fn subscribe_shared(&self, callback: CallbackId) -> Result<Subscription> {
+        self.subscribe_by(callback, |engine| engine.subscribe_shared(callback.0))
+    }
+
+    fn subscribe_by(
+        &self,
+        callback: CallbackId,
+        subscribe: impl Fn(&Engine) -> Result<SubscriberId, Fault>,
+    ) -> Result<Subscription> {
         let engine = self.engine()?;
-        self.explain(self.0.occupy(|engine| engine.subscribe(callback.0)))?;
+        let id = self.0.allocate(|| self.0.occupy(&subscribe))?;
         // A `Delivery` can be forgotten.
         self.require_sweep();
-        let readiness = Readiness::new(engine, callback.0);
-        Ok(Subscription { client: self.clone(), callback, adapter: None, readiness })
+        let (readiness, blocked) = (Readiness::new(engine, id), AtomicUsize::new(0));
+        Ok(Subscription { client: self.clone(), callback, id, blocked, adapter: None, readiness })
     }
 }
 
@@ -67,6 +72,12 @@ impl Subscription {
     /// The callback ID.
     pub fn callback(&self) -> CallbackId {
         self.callback
+    }
+
+    /// Whether it is one of [several](Client::subscribe_shared).
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.id.share().is_some()
     }
 
     /// The client that subscribed.
@@ -128,21 +139,52 @@ impl Subscription {
         let (client, engine) = (&self.client, self.client.engine()?);
         let (adapter, panicking, mut count) =
             (self.adapter.map(|slot| slot.0), thread::panicking(), 0);
-        client
-            .explain(engine.take_batch(
-                adapter,
-                self.callback.0,
-                limit,
-                read_clock,
-                #[inline(always)]
-                |expiry, claim| {
-                    let (expiry, _delivering) = (Expiry(expiry), Delivering::begin());
-                    keep(Delivery { expiry, claim, client, panicking, _delivering });
-                    count += 1;
-                },
-            ))
-            .inspect_err(|error| self.retrigger(error))?;
+        let outcome = engine.take_batch(
+            adapter,
+            self.callback.0,
+            limit,
+            read_clock,
+            #[inline(always)]
+            |expiry, claim| {
+                keep(Delivery::new(client, expiry, claim, panicking));
+                count += 1;
+            },
+        );
+        if let Err(fault) = outcome
+            && let Some(delivery) = self.take_despite(fault)?
+        {
+            keep(delivery);
+            count += 1;
+        }
+        if self.is_shared() && count != 0 {
+            self.become_busy(engine);
+        }
         Ok(count)
+    }
+
+    /// Goes round another shared subscriber that is paused. Any other fault is passed on.
+    #[cold]
+    #[inline(never)]
+    fn take_despite(&self, fault: Fault) -> Result<Option<Delivery<'_>>> {
+        let taken = match fault {
+            Fault::Locked(_) if self.is_shared() => {
+                self.client.0.engine().take_unlocked(self.callback.0, clock::now)
+            }
+            _ => Err(fault),
+        };
+        let taken = self.client.explain(taken).inspect_err(|error| self.retrigger(error))?;
+        Ok(taken
+            .map(|(expiry, claim)| Delivery::new(&self.client, expiry, claim, thread::panicking())))
+    }
+
+    /// Leaves the next expiries to the shared subscribers that are idle.
+    #[inline(never)]
+    fn become_busy(&self, engine: &Engine) {
+        if engine.stop_waiting(self.id, Waiters::DESCRIPTOR) {
+            // It asks again when its loop has come back and found the queue empty.
+            self.readiness.set();
+        }
+        engine.pass_on(self.callback.0);
     }
 
     /// Waits until the queue is worth another look, or else returns false after `timeout`. The first
@@ -163,16 +205,30 @@ impl Subscription {
             return Ok(false);
         }
         while clock::not_before_now() < end.min(now + SPIN) {
-            if engine.has_posts(callback) {
+            if engine.may_have_posts(callback) {
                 return Ok(true);
             }
             std::hint::spin_loop();
         }
-        if let Some((word, value)) = engine.await_post(callback, Waiters::THREAD) {
-            self.check_adapter()?;
-            futex::wait(word, value, end.min(now + LONGEST_BLOCK), !0);
+        self.block(engine, end.min(now + LONGEST_BLOCK)).map(|()| true)
+    }
+
+    /// Sleeps until a post, or `until` at the latest.
+    fn block(&self, engine: &Engine, until: u64) -> Result<()> {
+        self.blocked.fetch_add(1, SeqCst);
+        let request = engine.await_post(self.callback.0, self.id, Waiters::THREAD);
+        let outcome = request.map_or(Ok(()), |(word, value)| {
+            self.check_adapter().map(|()| futex::wait(word, value, until, !0))
+        });
+        // A request that stayed behind would draw a wake-up away from a subscriber that is waiting.
+        if self.blocked.fetch_sub(1, SeqCst) == 1
+            && engine.stop_waiting(self.id, Waiters::THREAD)
+            && self.blocked.load(SeqCst) != 0
+        {
+            // It was a newcomer's request too.
+            engine.wake_subscriber(self.id, Waiters::THREAD);
         }
-        Ok(true)
+        outcome
     }
 
     /// Makes the descriptor, if there is one, unreadable until the next post. Returns true, and
@@ -180,9 +236,8 @@ impl Subscription {
     fn renew_descriptor(&self) -> Result<bool> {
         let engine = self.client.engine()?;
         let posted = match self.readiness.clear(engine) {
-            Ok(exists) => {
-                Ok(exists && engine.await_post(self.callback.0, Waiters::DESCRIPTOR).is_none())
-            }
+            Ok(exists) => Ok(exists
+                && engine.await_post(self.callback.0, self.id, Waiters::DESCRIPTOR).is_none()),
             Err(cause) => Err(self.no_descriptor(cause)),
         };
         if !matches!(posted, Ok(false)) {
@@ -229,36 +284,8 @@ impl Drop for Subscription {
     fn drop(&mut self) {
         if let Ok(engine) = self.client.engine() {
             self.readiness.close(engine);
-            engine.unsubscribe(self.callback.0);
+            engine.unsubscribe(self.callback.0, self.id);
         }
-    }
-}
-
-impl Deref for Delivery<'_> {
-    type Target = Expiry;
-
-    #[inline]
-    fn deref(&self) -> &Expiry {
-        &self.expiry
-    }
-}
-
-impl Drop for Delivery<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        // A forked child must not finish what its parent is still doing.
-        let Ok(engine) = self.client.engine() else { return };
-        if thread::panicking() && !self.panicking {
-            engine.give_back(&self.claim)
-        } else {
-            engine.finish(&self.claim)
-        }
-    }
-}
-
-impl fmt::Debug for Delivery<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.expiry.fmt(f)
     }
 }
 

@@ -89,6 +89,8 @@ impl Client {
     }
 
     /// Allocates a detached timer, which outlives this process until somebody frees it.
+    ///
+    /// To find a timer again after a restart, give it a [key](Client::arm_key) instead.
     pub fn detached_timer(&self) -> Result<TimerId> {
         let engine = self.engine()?;
         self.0.allocate(|| engine.allocate(false)).map(TimerId)
@@ -227,7 +229,8 @@ impl Client {
     /// Stops every timer on the given lists of `slot`, but those being delivered, calls `stopped`
     /// with the id and argument of each, and returns how many.
     ///
-    /// It looks through every timer of the segment.
+    /// It looks through every timer of the segment. The timers stay allocated, so [free](Client::free_timer)
+    /// the detached ones in `stopped` unless you will arm them again.
     pub fn stop_all(
         &self,
         slot: SlotId,
@@ -272,7 +275,7 @@ impl Client {
     }
 
     #[inline(always)]
-    fn resolve(
+    pub(crate) fn resolve(
         &self,
         engine: &Engine,
         slot: SlotId,
@@ -316,7 +319,8 @@ impl Client {
         })
     }
 
-    fn outcome(&self, found: Result<Found, Fault>) -> Result<StopOutcome> {
+    #[inline]
+    pub(crate) fn outcome(&self, found: Result<Found, Fault>) -> Result<StopOutcome> {
         match found {
             Ok(Found::Cancelled) => Ok(StopOutcome::Cancelled),
             Ok(Found::NotPending) => Ok(StopOutcome::NotPending),

@@ -25,6 +25,13 @@ pub enum Fault {
     SlotsFull,
     CallbacksFull,
     ProcessesFull,
+    SubscribersFull,
+    /// No more memory could be had for keys, for this `errno`. With zero, the index is at its limit.
+    KeysFull(i32),
+    /// A key is empty or too long.
+    KeyLength,
+    /// A timer that has a key was to be armed for another callback ID.
+    KeyedElsewhere,
     NameTaken,
     /// The slot holds this many timers.
     SlotInUse(u32),
@@ -50,6 +57,7 @@ pub enum Damage {
     Pool,
     Queue,
     Capacity,
+    Keys,
 }
 
 impl From<Damage> for Fault {
@@ -68,6 +76,7 @@ impl Damage {
             Self::Pool => "the pool of skiplist blocks",
             Self::Queue => "a queue",
             Self::Capacity => "the capacity in the header",
+            Self::Keys => "the index of keys",
         }
     }
 }

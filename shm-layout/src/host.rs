@@ -1,6 +1,6 @@
 //! What the algorithms need from the kernel.
 
-use crate::format::{CallbackId, Holder, Waiters};
+use crate::format::{SubscriberId, Waiters};
 use crate::sync::U32;
 
 /// The kernel, as one attached process sees it.
@@ -31,6 +31,6 @@ pub trait Host {
     /// Wakes the threads that sleep on `word` with any bit of `mask`.
     fn wake(&self, word: &U32, mask: u32);
 
-    /// Wakes the subscriber of `callback`, which sleeps on `word` or waits for its descriptor.
-    fn wake_subscriber(&self, callback: CallbackId, subscriber: Holder, word: &U32, how: Waiters);
+    /// Wakes a subscriber, which sleeps on `word` or waits for its descriptor.
+    fn wake_subscriber(&self, id: SubscriberId, word: &U32, how: Waiters);
 }

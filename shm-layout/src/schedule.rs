@@ -25,7 +25,7 @@ impl Policy {
     }
 
     #[inline]
-    pub(crate) fn from_bits(bits: u64) -> Self {
+    fn from_bits(bits: u64) -> Self {
         match bits {
             0 => Self::Skip,
             1 => Self::Delay,
@@ -41,6 +41,11 @@ pub struct Schedule {
 }
 
 impl Schedule {
+    #[inline]
+    pub(crate) fn from_bits(period: u64, policy: u64) -> Option<Self> {
+        Some(Self { period: period.try_into().ok()?, policy: Policy::from_bits(policy) })
+    }
+
     /// For an expiry delivered at `now`, whose first tick was at `deadline`: how many further
     /// ticks it stands for, and the deadline of the next expiry.
     pub fn advance(self, deadline: u64, now: u64) -> (u64, u64) {

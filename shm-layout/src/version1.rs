@@ -139,6 +139,7 @@ impl<'a> Version1<'a> {
                 tick: self.u64(at + 40),
                 capacity: self.u32(at + 48),
                 periodic: self.u32(at + 52) != 0,
+                counts_unreceived: false,
                 created: self.u64(at + 56),
             },
             retries: self.u64(at + 64),

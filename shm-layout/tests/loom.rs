@@ -58,7 +58,7 @@ impl Host for LoomHost {
         self.0.wakes.fetch_add(1, SeqCst);
     }
 
-    fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, _: Waiters) {
+    fn wake_subscriber(&self, _: SubscriberId, _: &U32, _: Waiters) {
         self.0.wakes.fetch_add(1, SeqCst);
     }
 }
@@ -306,7 +306,7 @@ fn a_subscriber_sees_a_post_or_is_woken_by_it() {
                 poster.retry(1).unwrap();
             }
         });
-        let asleep = a.await_post(CALLBACK, Waiters::THREAD);
+        let asleep = a.await_post(CALLBACK, SubscriberId::exclusive(CALLBACK), Waiters::THREAD);
         other.join().unwrap();
         assert!(
             asleep.is_none_or(

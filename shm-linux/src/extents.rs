@@ -3,20 +3,22 @@
 //! Nothing is mapped ahead, so a process needs no more address space, and under `mlockall` no more
 //! locked memory, than the segment has pages.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::{io, mem, ptr};
 
-use shmtimer_layout::format::{CHUNK_SIZE, ChunkSource, Geometry, MAX_CHUNKS, Segment};
+use shmtimer_layout::format::{CHUNK_SIZE, ChunkSource, MAX_CHUNKS, Segment};
 use shmtimer_layout::sync::U64;
 use shmtimer_layout::{Damage, Fault};
 
-use crate::descriptor::Descriptor;
+use crate::extension::{Extension, Refusal};
 use crate::memory::{Access, Memory};
+use crate::segment_file::SegmentFile;
 
 pub struct Extents {
-    pub file: Descriptor,
+    pub file: SegmentFile,
     pub first: Memory,
     access: Access,
     /// Where the first chunk starts in the file.
@@ -28,14 +30,9 @@ pub struct Extents {
 }
 
 impl Extents {
-    pub fn new(
-        file: Descriptor,
-        first: Memory,
-        access: Access,
-        geometry: Geometry,
-        page_size: usize,
-    ) -> Self {
-        let (start, unit) = (Segment::chunk_offset(geometry, 0), page_size.max(CHUNK_SIZE));
+    pub fn new(file: SegmentFile, first: Memory, access: Access) -> Self {
+        let page_size = file.huge_page_size.unwrap_or(1) as usize;
+        let (start, unit) = (Segment::chunk_offset(file.geometry, 0), page_size.max(CHUNK_SIZE));
         let count = MAX_CHUNKS * CHUNK_SIZE / unit + 1;
         let units = std::iter::repeat_with(AtomicPtr::default).take(count).collect();
         Self { file, first, access, start, unit, units }
@@ -67,13 +64,13 @@ impl Extents {
     fn map_unit(&self, offset: usize) -> Result<Memory, Fault> {
         let unmapped =
             |cause: io::Error| Fault::Unmapped(cause.raw_os_error().unwrap_or(libc::EIO));
-        let file = self.file.get().map_err(unmapped)?;
+        let file = self.file.descriptor.get().map_err(unmapped)?;
         if file.metadata().map_err(unmapped)?.len() < (offset + self.unit) as u64 {
             return Err(Damage::Capacity.into());
         }
         let memory = Memory::map_part(file, self.access, offset, self.unit).map_err(unmapped)?;
         // Another thread may have put some other file at that number meanwhile.
-        self.file.get().map(|_| memory).map_err(unmapped)
+        self.file.descriptor.get().map(|_| memory).map_err(unmapped)
     }
 }
 
@@ -89,8 +86,8 @@ impl Drop for Extents {
 pub struct Source(pub Arc<Extents>);
 
 impl ChunkSource for Source {
-    fn map(&self, chunk: usize) -> Result<&[U64], Fault> {
-        let (extents, offset) = (&*self.0, self.0.start + chunk * CHUNK_SIZE);
+    fn map(&self, position: usize) -> Result<&[U64], Fault> {
+        let (extents, offset) = (&*self.0, self.0.start + position * CHUNK_SIZE);
         let words = |from: usize| from / size_of::<U64>()..(from + CHUNK_SIZE) / size_of::<U64>();
         // A page of a gigabyte has room for chunks behind the first extent.
         if let Some(chunk) = extents.first.words().get(words(offset)) {
@@ -98,5 +95,13 @@ impl ChunkSource for Source {
         }
         let within = offset % extents.unit;
         Ok(&extents.unit_at(offset - within)?[words(within)])
+    }
+
+    fn add(&self, segment: &Segment, chunks: Range<usize>) -> Result<(), Fault> {
+        let extension = Extension::begin(&self.0.file, *segment, None).map_err(Refusal::Reserve);
+        extension.and_then(|extension| extension.add(chunks)).map_err(|refusal| {
+            let (Refusal::Reserve(cause) | Refusal::Map(cause)) = refusal;
+            Fault::KeysFull(cause.raw_os_error().unwrap_or(libc::EIO))
+        })
     }
 }

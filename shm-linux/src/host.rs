@@ -7,7 +7,7 @@ use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use shmtimer_layout::Host;
-use shmtimer_layout::format::{CallbackId, Holder, Waiters};
+use shmtimer_layout::format::{SubscriberId, Waiters};
 use shmtimer_layout::sync::U32;
 
 use crate::fork::{Origin, on_fork};
@@ -121,12 +121,12 @@ impl Host for LinuxHost {
         futex::wake(word, mask);
     }
 
-    fn wake_subscriber(&self, callback: CallbackId, _: Holder, word: &U32, how: Waiters) {
+    fn wake_subscriber(&self, id: SubscriberId, word: &U32, how: Waiters) {
         if how.include(Waiters::THREAD) {
             futex::wake(word, !0);
         }
         if how.include(Waiters::DESCRIPTOR) {
-            self.waker.wake(&self.mapping.segment(), &self.tokens, callback);
+            self.waker.wake(&self.mapping.segment(), &self.tokens, id);
         }
     }
 }

@@ -12,9 +12,11 @@ use shmtimer_layout::{Fault, Version1};
 
 use crate::descriptor::{Descriptor, read_text};
 use crate::error::{Error, Result, io_error};
+use crate::extension::Extension;
 use crate::extents::{Extents, Source};
 use crate::memory::{Access, Memory};
 use crate::paths::Paths;
+use crate::segment_file::SegmentFile;
 use crate::trust::{describe, obstacle, trust_directory};
 
 /// A segment's file, mapped, with a header that this build understands.
@@ -22,10 +24,6 @@ pub struct Mapping {
     extents: Arc<Extents>,
     /// On the heap, so that a segment's borrow of it survives a move of the mapping.
     chunks: Arc<Chunks>,
-    geometry: Geometry,
-    /// Its device and inode, which no other file can have while it is mapped.
-    inode: (u64, u64),
-    huge_page_size: Option<u64>,
 }
 
 impl Mapping {
@@ -76,20 +74,25 @@ impl Mapping {
         let len = expected.map_or(size_of::<Header>(), Segment::size).next_multiple_of(page_size);
         let map = |file| Memory::map_part(file, access, 0, len.min(metadata.len() as usize));
         let memory = file.get().and_then(map).map_err(io_error("map", path))?;
-        let (geometry, inode) = (measure(&memory)?, (metadata.dev(), metadata.ino()));
-        let extents = Arc::new(Extents::new(file, memory, access, geometry, page_size));
+        let file = SegmentFile::new(file, &metadata, measure(&memory)?, huge_page_size);
+        let extents = Arc::new(Extents::new(file, memory, access));
         let chunks = Arc::new(Chunks::new(Source(extents.clone())));
-        Ok(Self { extents, chunks, geometry, inode, huge_page_size })
+        Ok(Self { extents, chunks })
     }
 
     /// The sizes of its first extent.
     pub fn geometry(&self) -> Geometry {
-        self.geometry
+        self.extents.file.geometry
+    }
+
+    /// Begins to add chunks to the segment, which was mapped from `path`.
+    pub fn extend(&self, path: &Path) -> io::Result<Extension<'_>> {
+        Extension::begin(&self.extents.file, self.segment(), Some(path))
     }
 
     /// The segment. With [`Access::ReadOnly`], a write to it kills the process.
     pub fn segment(&self) -> Segment<'_> {
-        Segment::view(self.extents.first.words(), self.geometry, &self.chunks)
+        Segment::view(self.extents.first.words(), self.geometry(), &self.chunks)
             .expect("its size was checked")
     }
 
@@ -100,17 +103,17 @@ impl Mapping {
 
     /// The file that is mapped, unless the program has closed it.
     pub fn file(&self) -> io::Result<&File> {
-        self.extents.file.get()
+        self.extents.file.descriptor.get()
     }
 
     /// Whether it is a mapping of this file.
     pub fn is_of(&self, file: &Metadata) -> bool {
-        (file.dev(), file.ino()) == self.inode
+        self.extents.file.is(file)
     }
 
     /// The size of its pages, if they are huge.
     pub fn huge_page_size(&self) -> Option<u64> {
-        self.huge_page_size
+        self.extents.file.huge_page_size
     }
 }
 

@@ -55,7 +55,10 @@ fn assert_fire_in_order(client: &Client, count: usize) {
 /// Asserts that the file has every page that the capacity needs, and no more.
 #[track_caller]
 pub fn assert_exactly_reserved(client: &Client) {
-    let size = Segment::grown_size(client.mapping().geometry(), client.capacity() as u32) as u64;
+    let segment = client.mapping().segment();
+    let chunks = segment.timer_chunks(client.capacity()).len();
+    let size =
+        (Segment::grown_size(client.mapping().geometry(), chunks) + segment.key_memory()) as u64;
     let size = size.next_multiple_of(client.mapping().huge_page_size().unwrap_or(4096));
     let file = fs::metadata(client.location().segment_path()).unwrap();
     assert_eq!((file.len(), file.blocks() * 512), (size, size));

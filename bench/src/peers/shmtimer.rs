@@ -40,7 +40,7 @@ pub fn start(
     Ok(primary)
 }
 
-fn own_prefix() -> String {
+pub fn own_prefix() -> String {
     format!("bench-{}", process::id())
 }
 

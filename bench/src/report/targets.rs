@@ -4,7 +4,7 @@ use super::{Ratio, Results};
 use crate::clock::{MICROSECOND, MILLISECOND, SECOND};
 use crate::registry::{DPDK, DROP_IN, FLOOR, FROM_C, OURS, TABLE, TIMERFD};
 use crate::workloads::served::FEW;
-use crate::workloads::{MILLION, THOUSAND, burst_rival, keepalive_cpu};
+use crate::workloads::{MILLION, THOUSAND, burst_rival, keepalive_cpu, threads};
 
 const OPERATIONS: [&str; 6] =
     ["arm", "rearm-random", "rearm-later", "cancel", "expire", "idle-poll"];
@@ -38,6 +38,12 @@ const AGAINST_FASTEST_PEER: f64 = 1.5;
 
 /// Our time at a million timers over that at ten, and on random deadlines over ordered ones.
 const AGAINST_OURSELVES: f64 = 0.5;
+
+/// A random re-arm by id over an arm or a cancel by key.
+const AGAINST_IDS: f64 = 1.0 / 3.0;
+
+/// The work of two threads over that of one.
+const AGAINST_ONE_THREAD: f64 = 1.7;
 
 /// The time to post events alone over the time beside a producer's bursts.
 const AGAINST_NO_RIVAL: f64 = 0.25;
@@ -119,6 +125,18 @@ pub fn verdicts(results: &Results) -> Vec<Verdict> {
             AGAINST_NO_DEATHS,
         );
     }
+    for workload in ["key-new", "key-add", "key-rearm", "key-cancel"] {
+        judge(
+            OURS,
+            workload,
+            MILLION,
+            "itself on rearm-random",
+            runs("rearm-random", MILLION, OURS),
+            AGAINST_IDS,
+        );
+    }
+    let alone = runs("threads-one", threads::TIMERS, OURS);
+    judge(OURS, "threads-two", threads::TIMERS, "itself on one thread", alone, AGAINST_ONE_THREAD);
     for burst in burst_rival::BURSTS {
         let (workload, timers) = (format!("burst-rival-{burst}"), burst_rival::EVENTS);
         let alone = runs("burst-rival-alone", timers, OURS);

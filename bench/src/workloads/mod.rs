@@ -4,6 +4,7 @@ pub mod burst_rival;
 mod crew;
 pub mod cross_process;
 pub mod keepalive_cpu;
+pub mod keys;
 mod pair;
 pub mod paused;
 pub mod postponed;
@@ -18,6 +19,7 @@ pub mod served_steady;
 pub mod single;
 pub mod sleeping;
 mod subscribing;
+pub mod threads;
 pub mod whole_life;
 
 pub const THOUSAND: usize = 1_000;

@@ -4,9 +4,7 @@ use std::collections::BinaryHeap;
 
 use serde::Serialize;
 use shmtimer::TimerId;
-use shmtimer_layout::format::{
-    CALLBACKS, Holder, LISTS, NEVER, Phase, Record, Segment, SlotKind, State,
-};
+use shmtimer_layout::format::{CALLBACKS, LISTS, NEVER, Phase, Segment, SlotKind, State};
 
 use super::holdings::Holdings;
 
@@ -42,15 +40,11 @@ impl Census {
     pub fn take(segment: &Segment) -> Self {
         let (lists, callbacks) = (vec![Count::NONE; LISTS], vec![Count::NONE; CALLBACKS]);
         let mut census = Self { allocated: 0, lists, callbacks, holdings: Holdings::new() };
-        for (record, detail) in segment.records.iter().zip(segment.details) {
-            let state = record.state();
-            if !state.is_allocated() {
-                continue;
-            }
+        for (index, state) in segment.states().filter(|(_, state)| state.is_allocated()) {
             census.allocated += 1;
-            census.holdings.add(Holder(detail.owner.get()), state);
+            census.holdings.add(segment.owner_of(index), state);
             if state.is_armed() {
-                let deadline = deadline(record, state).unwrap_or(NEVER);
+                let deadline = deadline(segment, index, state).unwrap_or(NEVER);
                 census.lists[state.list().index()].add(state.is(Phase::Pending), deadline);
                 census.callbacks[state.callback().index()].add(state.is(Phase::Queued), deadline);
             }
@@ -60,9 +54,10 @@ impl Census {
 }
 
 /// The record's deadline, unless it has left `state`: a new arming may be on another clock.
-fn deadline(record: &Record, state: State) -> Option<u64> {
+fn deadline(segment: &Segment, index: u32, state: State) -> Option<u64> {
+    let record = &segment.records[index as usize];
     let deadline = record.deadline().load();
-    (record.state() == state).then_some(deadline)
+    (segment.visible(index, record.state()) == state).then_some(deadline)
 }
 
 #[derive(Serialize)]
@@ -98,7 +93,7 @@ pub fn soonest(segment: &Segment, limit: usize) -> Vec<PendingTimer> {
     };
     let mut best = BinaryHeap::new();
     for (index, state) in segment.states().filter(|(_, s)| s.is_allocated() && s.is_armed()) {
-        if let Some(deadline) = deadline(&segment.records[index as usize], state) {
+        if let Some(deadline) = deadline(segment, index, state) {
             best.push((caller_clock(state), deadline, index, state.0));
         }
         if best.len() > limit {
@@ -107,7 +102,7 @@ pub fn soonest(segment: &Segment, limit: usize) -> Vec<PendingTimer> {
     }
     let describe = |(caller_clock, deadline_ns, index, state): (bool, u64, u32, u64)| {
         let (state, detail) = (State(state), &segment.details[index as usize]);
-        let owner = Holder(detail.owner.get()).some();
+        let owner = segment.owner_of(index);
         PendingTimer {
             id: TimerId::from_bits(segment.timer_id(index, state).0).to_string(),
             stage: match state.phase() {

@@ -18,8 +18,8 @@ impl Holdings {
         Self(vec![[0; 2]; (PROCESSES + 1) * COLUMNS])
     }
 
-    pub fn add(&mut self, owner: Holder, state: State) {
-        let row = owner.some().map_or(PROCESSES, Holder::entry);
+    pub fn add(&mut self, owner: Option<Holder>, state: State) {
+        let row = owner.map_or(PROCESSES, Holder::entry);
         let column = if state.is_armed() { state.callback().index() } else { CALLBACKS };
         let [allocated, queued] = &mut self.0[row * COLUMNS + column];
         *allocated += 1;

@@ -49,6 +49,7 @@ impl Snapshot {
             path: fs::read_link(&path).unwrap_or(path),
             salt: segment.salt,
             bytes: mapping.file().and_then(|file| file.metadata()).map_or(0, |file| file.len()),
+            key_bytes: segment.key_memory() as u64,
             hugepages: huge_page_size.is_some(),
             page_size: huge_page_size.unwrap_or(rustix::param::page_size() as u64),
             clock_source: clock_source(),
@@ -136,13 +137,17 @@ fn processes(mapping: &Mapping, slots: &[Slot]) -> Vec<Process> {
 fn callbacks(segment: &Segment, census: &Census, live: &[Process], now: u64) -> Vec<Callback> {
     let registered = segment.tables.header.callbacks.load() as usize;
     let read = |(id, entry): (u16, &format::Callback)| {
-        let subscriber = Holder(entry.queue.subscriber.get());
+        let sharers = segment.sharers(format::CallbackId(id)).map(|(_, holder)| holder);
+        let pid = |holder| live.iter().find(|process| process.holder == holder).map(|p| p.pid);
+        let subscribers: Vec<_> =
+            sharers.chain([Holder(entry.queue.subscriber.get())]).filter_map(pid).collect();
         let stats = callback_stats(segment, CallbackId::from_bits(id));
         let counted = &census.callbacks[usize::from(id)];
         Callback {
             id,
             name: entry.name.get(),
-            subscriber: live.iter().find(|process| process.holder == subscriber).map(|p| p.pid),
+            subscriber: subscribers.first().copied(),
+            subscribers,
             queued: counted.waiting,
             figures: Figures::new(counted.armed, stats, (&entry.lateness).into()),
             overdue_ns: now.saturating_sub(counted.earliest),

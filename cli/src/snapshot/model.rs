@@ -18,6 +18,8 @@ pub struct Snapshot {
     #[serde(skip)]
     pub salt: u32,
     pub bytes: u64,
+    /// The part of those that keys have taken.
+    pub key_bytes: u64,
     pub hugepages: bool,
     pub page_size: u64,
     pub clock_source: Option<String>,
@@ -101,8 +103,10 @@ pub struct List {
 pub struct Callback {
     pub id: u16,
     pub name: String,
-    /// The PID of the live process that reads its queue.
+    /// The PID of a live process that reads its queue.
     pub subscriber: Option<u32>,
+    /// The PID for each of its subscriptions, of which there are several if they are shared.
+    pub subscribers: Vec<u32>,
     pub queued: u64,
     #[serde(flatten)]
     pub figures: Figures,

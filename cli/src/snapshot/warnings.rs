@@ -112,6 +112,12 @@ fn unread_queue(callback: &Callback) -> Option<Warning> {
         None if callback.queued > 0 => {
             "nobody subscribes to it; start its consumer, or read it with `shmtimer watch`".into()
         }
+        Some(_) if callback.overdue_ns >= NEGLECTED_NS && callback.subscribers.len() > 1 => {
+            format!(
+                "its {} subscribers are not reading it or are behind",
+                callback.subscribers.len()
+            )
+        }
         Some(pid) if callback.overdue_ns >= NEGLECTED_NS => {
             format!("its subscriber, process {pid}, is not reading it or is behind")
         }

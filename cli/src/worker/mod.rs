@@ -15,10 +15,10 @@ use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use shmtimer::{Location, Subscription};
+use shmtimer::{Arm, Deadline, Location, StopOutcome, Subscription};
 
 use self::input::{Line, Lines};
-use self::request::{Op, Request};
+use self::request::{Op, Request, Target};
 use self::timers::Timers;
 use crate::escape::json_line;
 use crate::fired::{self, Fired};
@@ -31,13 +31,16 @@ const CHUNK: usize = 16 * 1024;
 
 /// Arm and cancel timers by JSON lines, from any language
 ///
-/// Each request on stdin gets one line on stdout, in order, with events in between. The timers end
-/// with the worker. At the end of its input it waits until none is pending, which a periodic one
+/// Each request on stdin gets one line on stdout, in order, with events in between. Timers with an id
+/// end with the worker, and those with a key outlive it. At the end of its input it waits until none of
+/// its own is pending, which a periodic one
 /// always is, and exits: with 1 if any request failed.
 #[derive(clap::Args)]
 #[command(after_help = r#"Requests:
   {"op":"arm","id":"rto-7","after":"200ms","arg":7}
   {"op":"arm","id":"tick","every":"1s","missed_ticks":"catch-up"}
+  {"op":"arm","id":"close","at":"2030-01-31T17:00:00Z"}
+  {"op":"arm","key":"job-7","callback":"lease","after":"30s","if_absent":true}
   {"op":"cancel","id":"rto-7"}"#)]
 pub struct Args {
     #[command(flatten)]
@@ -54,18 +57,37 @@ struct Ready<'a> {
 #[derive(Serialize)]
 struct Answer {
     ok: bool,
-    id: Box<RawValue>,
+    #[serde(flatten)]
+    name: Name,
     #[serde(flatten)]
     effect: Effect,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     ignored: Vec<String>,
 }
 
+/// The timer, as the request named it.
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
+enum Name {
+    Id(Box<RawValue>),
+    Key(Box<RawValue>),
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
 enum Effect {
-    DeadlineNs(u64),
-    Cancelled(bool),
+    Armed {
+        deadline_ns: u64,
+    },
+    /// `armed` is false if it was armed already. There is no deadline if it has fired since.
+    Keyed {
+        id: String,
+        armed: bool,
+        deadline_ns: Option<u64>,
+    },
+    Cancelled {
+        cancelled: bool,
+    },
 }
 
 #[derive(Serialize)]
@@ -166,11 +188,54 @@ impl Worker<'_> {
         }
     }
 
-    fn obey(&mut self, Request { id, op, ignored }: Request) -> shmtimer::Result<Answer> {
-        let effect = match op {
-            Op::Arm(arm) => Effect::DeadlineNs(self.timers.arm(&id, arm)?.as_nanos()),
-            Op::Cancel => Effect::Cancelled(self.timers.cancel(&id)?),
+    fn obey(&mut self, Request { target, op, ignored }: Request) -> shmtimer::Result<Answer> {
+        let effect = match (&target, op) {
+            (Target::Own(id), Op::Arm(arm)) => {
+                Effect::Armed { deadline_ns: self.timers.arm(id, arm)?.as_nanos() }
+            }
+            (Target::Own(id), Op::Cancel) => {
+                Effect::Cancelled { cancelled: self.timers.cancel(id)? }
+            }
+            (Target::Keyed { key, callback, if_absent }, Op::Arm(arm)) => {
+                self.arm_key(callback, &key.key, arm, *if_absent)?
+            }
+            (Target::Keyed { key, callback, .. }, Op::Cancel) => {
+                let client = &self.session.client;
+                let outcome =
+                    client.find_callback(callback)?.map(|id| client.cancel_key(id, &key.key));
+                Effect::Cancelled {
+                    cancelled: outcome.transpose()? == Some(StopOutcome::Cancelled),
+                }
+            }
         };
-        Ok(Answer { ok: true, id: id.json, effect, ignored })
+        let name = match target {
+            Target::Own(id) => Name::Id(id.json),
+            Target::Keyed { key, .. } => Name::Key(key.json),
+        };
+        Ok(Answer { ok: true, name, effect, ignored })
+    }
+
+    fn arm_key(
+        &self,
+        callback: &str,
+        key: &str,
+        arm: Arm,
+        if_absent: bool,
+    ) -> shmtimer::Result<Effect> {
+        let client = &self.session.client;
+        let (slot, arm) =
+            (client.served_slot()?, arm.callback(client.register_callback(callback)?));
+        let (timer, armed) = match if_absent {
+            true => client
+                .arm_key_if_absent(slot, key, arm)
+                .map(|outcome| (outcome.timer, outcome.armed))?,
+            false => (client.arm_key(slot, key, arm)?, true),
+        };
+        let deadline = client.timer_info(timer)?.and_then(|timer| timer.deadline);
+        Ok(Effect::Keyed {
+            id: timer.to_string(),
+            armed,
+            deadline_ns: deadline.map(Deadline::as_nanos),
+        })
     }
 }

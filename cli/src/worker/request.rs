@@ -1,15 +1,15 @@
 //! One line of the worker's input, understood.
 //!
-//! For the sake of the fuzz targets, this file needs only `duration.rs`.
+//! For the sake of the fuzz targets, this file needs only `duration.rs` and `time_of_day.rs`.
 
 use std::fmt;
 use std::time::Duration;
 
 use serde::de::{Deserializer as _, MapAccess, Visitor};
 use serde_json::value::RawValue;
-use shmtimer::{Arm, MissedTicks};
+use shmtimer::{Arm, MAX_KEY, MAX_NAME, MissedTicks};
 
-use crate::duration;
+use crate::{duration, time_of_day};
 
 /// The most bytes in an id.
 pub const MAX_ID: usize = 256;
@@ -20,10 +20,18 @@ const EXAMPLE: &str = r#"{"op":"arm","id":"a","after":"200ms"}"#;
 /// What the client asks for.
 #[derive(Debug)]
 pub struct Request {
-    pub id: Id,
+    pub target: Target,
     pub op: Op,
     /// The names of the fields that had no effect.
     pub ignored: Vec<String>,
+}
+
+#[derive(Debug)]
+pub enum Target {
+    /// One of the worker's own timers.
+    Own(Id),
+    /// A keyed timer, which outlives the worker.
+    Keyed { key: Id, callback: String, if_absent: bool },
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -49,15 +57,40 @@ pub fn parse(line: &str) -> Result<Request, String> {
         Some("cancel") => Ok(false),
         _ => Err(r#"use "arm" or "cancel""#.into()),
     })?;
-    let id = fields.require("id", id)?;
-    let op = if is_arm { Op::Arm(arm(&mut fields)?) } else { Op::Cancel };
-    Ok(Request { id, op, ignored: fields.0.into_iter().map(|(name, _)| name).collect() })
+    let target = match fields.take("id", |value| name(value, "an id", MAX_ID))? {
+        Some(id) => Target::Own(id),
+        None => keyed(&mut fields, is_arm)?,
+    };
+    let op = if is_arm { Op::Arm(arm(&mut fields, &target)?) } else { Op::Cancel };
+    Ok(Request { target, op, ignored: fields.0.into_iter().map(|(name, _)| name).collect() })
 }
 
-fn arm(fields: &mut Fields) -> Result<Arm, String> {
+fn keyed(fields: &mut Fields, is_arm: bool) -> Result<Target, String> {
+    let key =
+        fields.take("key", |value| name(value, "a key", MAX_KEY))?.ok_or_else(|| missing("id"))?;
+    let callback = fields.take("callback", |value| name(value, "a name", MAX_NAME))?;
+    let if_absent = is_arm && fields.take("if_absent", flag)?.unwrap_or(false);
+    Ok(Target::Keyed {
+        key,
+        callback: callback.map_or("default".into(), |name| name.key),
+        if_absent,
+    })
+}
+
+fn arm(fields: &mut Fields, target: &Target) -> Result<Arm, String> {
     let (after, every) = (fields.take("after", span)?, fields.take("every", period)?);
-    let delay = after.or(every).ok_or_else(|| missing("after"))?;
-    let arm = Arm::after(delay).arg(fields.take("arg", arg)?.unwrap_or(0));
+    // A request that is complete without "at" has always meant the same with it.
+    let is_complete = after.is_some() || every.is_some() && matches!(target, Target::Own(_));
+    let at = if is_complete {
+        None
+    } else {
+        fields.take("at", |value| time_of_day::parse(&text(value)))?
+    };
+    let arm = match at {
+        Some(time) => time_of_day::arm(time, every),
+        None => Arm::after(after.or(every).ok_or_else(|| missing("after"))?),
+    };
+    let arm = arm.arg(fields.take("arg", arg)?.unwrap_or(0));
     let Some(period) = every else { return Ok(arm) };
     let policy = match fields.take("missed_ticks", policy)?.unwrap_or_default() {
         MissedTicks::CatchUp(usual) => {
@@ -72,11 +105,19 @@ fn missing(name: &str) -> String {
     format!("{name:?} is missing; a request looks like {EXAMPLE}")
 }
 
-fn id(value: &RawValue) -> Result<Id, String> {
+fn name(value: &RawValue, what: &str, longest: usize) -> Result<Id, String> {
     let key = string(value).or_else(|| is_number(value).then(|| value.get().into()));
-    match key.filter(|key| (1..=MAX_ID).contains(&key.len())) {
+    match key.filter(|key| (1..=longest).contains(&key.len())) {
         Some(key) => Ok(Id { key, json: value.to_owned() }),
-        None => Err(format!("an id is a string or a number, of 1 to {MAX_ID} bytes")),
+        None => Err(format!("{what} is a string or a number, of 1 to {longest} bytes")),
+    }
+}
+
+fn flag(value: &RawValue) -> Result<bool, String> {
+    match fold(&text(value)).as_str() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err("use true or false".into()),
     }
 }
 
@@ -225,6 +266,11 @@ mod tests {
     fn fields_without_effect_are_named() {
         let request = arm_with(r#""after":"1s","evry":"1s","missed_ticks":"skip""#).unwrap();
         assert_eq!(request.ignored, ["evry", "missed_ticks"]);
+        for when in [r#""after":"1s""#, r#""every":"1s""#] {
+            let request =
+                arm_with(&format!(r#"{when},"at":0,"key":[],"callback":"c","if_absent":7"#));
+            assert_eq!(request.unwrap().ignored, ["at", "key", "callback", "if_absent"]);
+        }
     }
 
     #[test]

@@ -23,18 +23,28 @@ pub struct AdapterConfig {
     pub capacity: u32,
     /// Whether its timers repeat until they are cancelled.
     pub periodic: bool,
+    /// Whether events that nobody has received yet count against the capacity too.
+    pub count_unreceived: bool,
 }
 
 impl AdapterConfig {
     /// For one-shots.
     pub fn new(tick: Duration, max_timeout: Duration, capacity: u32) -> Self {
-        Self { tick, max_timeout, capacity, periodic: false }
+        Self { tick, max_timeout, capacity, periodic: false, count_unreceived: false }
     }
 
     /// For periodic timers.
     #[must_use]
     pub fn periodic(self) -> Self {
         Self { periodic: true, ..self }
+    }
+
+    /// Counts unreceived events against the capacity, so that an absent consumer cannot use up the
+    /// segment's timers. All that waits in a queue which the adapter has delivered to counts,
+    /// whoever armed it. A periodic timer counts once in any case.
+    #[must_use]
+    pub fn count_unreceived(self) -> Self {
+        Self { count_unreceived: true, ..self }
     }
 }
 
@@ -86,6 +96,7 @@ impl Adapter {
             ticks,
             capacity,
             periodic: config.periodic,
+            counts_unreceived: config.count_unreceived,
             created: clock::now(),
         };
         let slot = client.engine()?.allocate_slot(check_name(name)?, SlotKind::Served, settings);
@@ -107,9 +118,10 @@ impl Adapter {
 
     /// Its settings.
     pub fn config(&self) -> AdapterConfig {
-        let AdapterSettings { tick, ticks, capacity, periodic, .. } = self.settings;
+        let AdapterSettings { tick, ticks, capacity, periodic, counts_unreceived, .. } =
+            self.settings;
         let [tick, max_timeout] = [tick, tick.saturating_mul(ticks)].map(Duration::from_nanos);
-        AdapterConfig { tick, max_timeout, capacity, periodic }
+        AdapterConfig { tick, max_timeout, capacity, periodic, count_unreceived: counts_unreceived }
     }
 
     /// Has the primary turn its due timers into events.

@@ -56,7 +56,7 @@ impl fmt::Display for Refusal {
             Self::NotArmed => "the timer is not armed",
             Self::Expiring => "a consumer is handling the timer's event",
             Self::NoSpace => {
-                "the adapter or the segment is full; raise its capacity, or use `shmtimer resize`"
+                "the adapter or the segment is full; receive its events, raise its capacity, or use `shmtimer resize`"
             }
             Self::TooEarly => "the timeout is zero; give at least one tick",
             Self::TooLate => "the timeout is beyond the adapter's longest; give fewer ticks",
@@ -106,8 +106,8 @@ impl Adapter {
         ticks: impl Fn(&EventTimer) -> u64,
     ) -> Result<BurstOutcome> {
         let first = self.arm_once(timers, &ticks)?;
-        let waiting = || self.client.0.engine().segment().waiting(self.slot.0.list(LCORE));
-        if first.refusal != Some(Refusal::NoSpace) || waiting() >= self.settings.capacity {
+        let load = || self.client.0.engine().adapter_load(self.slot.0.list(LCORE));
+        if first.refusal != Some(Refusal::NoSpace) || load() >= self.settings.capacity.into() {
             return Ok(first);
         }
         // It is the segment that is full, and the dead may have timers to give back.

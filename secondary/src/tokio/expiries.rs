@@ -13,14 +13,14 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use crate::error::io_error;
-use crate::{Client, Error, Expiry, Result, Subscription};
+use crate::{Client, Delivery, Error, Expiry, HeldDelivery, Result, Subscription};
 
 /// The expiries of one callback ID, as a stream. It ends only if they are an adapter's, when that
 /// is freed.
 ///
-/// A [`Delivery`](crate::Delivery) cannot leave its thread, so this finishes each one before it
-/// yields the [`Expiry`]. If the process dies while acting on that, it is **not** delivered again;
-/// those still in the queue are kept. Where that matters, use the [`Subscription`] on a thread.
+/// The stream and [`Expiries::recv`] finish each delivery before they yield its [`Expiry`]. If the
+/// process dies while acting on that, it is **not** delivered again; those still in the queue are
+/// kept. Where that matters, use [`Expiries::recv_held`].
 ///
 /// While a delivery is being finished, a reset from another thread can meet [`Error::Running`].
 /// [`Client::alt_reset_sync`](crate::Client::alt_reset_sync) waits that moment out.
@@ -80,6 +80,39 @@ impl Expiries {
 
     /// The oldest expiry, or else has the task woken when there may be one.
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<Result<Expiry>> {
+        self.poll_delivery(cx, |delivery| *delivery)
+    }
+
+    /// As [`Expiries::recv`], but the delivery goes on until it is finished, on any thread. If the
+    /// task is cancelled or the process dies first, the expiry comes again.
+    ///
+    /// ```
+    /// # use shmtimer::{Expiry, Result, tokio::Expiries};
+    /// # async fn handle(_: &Expiry) {}
+    /// # async fn consume(mut expiries: Expiries) -> Result<()> {
+    /// loop {
+    ///     let delivery = expiries.recv_held().await?;
+    ///     tokio::spawn(async move {
+    ///         handle(&delivery).await;
+    ///         delivery.finish();
+    ///     });
+    /// }
+    /// # }
+    /// ```
+    pub async fn recv_held(&mut self) -> Result<HeldDelivery> {
+        poll_fn(|cx| self.poll_recv_held(cx)).await
+    }
+
+    /// As [`Expiries::poll_recv`], for [`Expiries::recv_held`].
+    pub fn poll_recv_held(&mut self, cx: &mut Context<'_>) -> Poll<Result<HeldDelivery>> {
+        self.poll_delivery(cx, |delivery| delivery.hold())
+    }
+
+    fn poll_delivery<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        keep: impl FnOnce(Delivery) -> T,
+    ) -> Poll<Result<T>> {
         let Self { registration, subscription } = self;
         let watched = registration.watched.as_ref().expect("it is there until it is dropped");
         loop {
@@ -90,7 +123,7 @@ impl Expiries {
             };
             let mut ready = ready.map_err(|cause| unwatchable(subscription, cause))?;
             match subscription.try_recv()? {
-                Some(delivery) => return Poll::Ready(Ok(*delivery)),
+                Some(delivery) => return Poll::Ready(Ok(keep(delivery))),
                 None => ready.clear_ready(),
             }
         }

@@ -15,6 +15,8 @@ use crate::{Damage, Fault, Host, Result};
 const SPINS: u32 = if cfg!(loom) { 1 } else { 1024 };
 /// In nanoseconds: long enough to yield to a holder on the same CPU, or to outlast its page fault.
 const BRIEF: u64 = 200_000;
+/// In nanoseconds: a shared subscriber searches the records rather than wait longer for another.
+const SHORT: u64 = 4_000_000;
 /// In nanoseconds: a holder that is stalled for this long is taken to be paused, not just preempted.
 pub(super) const PAUSED_AFTER: u64 = 10_000_000;
 
@@ -27,6 +29,8 @@ pub(super) enum Patience {
     Poller,
     /// Wait for a moment, and then do without.
     Brief,
+    /// Wait for a time slice or so, since doing without is costly.
+    Short,
     /// Wait for a holder that was preempted, but not for one that is paused.
     Long,
     /// Wait as long as the host allows.
@@ -38,6 +42,7 @@ impl Patience {
         match self {
             Self::None | Self::Poller => 0,
             Self::Brief => BRIEF,
+            Self::Short => SHORT,
             Self::Long => PAUSED_AFTER,
             Self::Full => u64::MAX,
         }
@@ -119,8 +124,8 @@ impl<'a, H: Host> Engine<'a, H> {
         patience: Patience,
         repair: impl FnOnce() -> Result<()>,
     ) -> Result<Guard<'l>> {
-        let stand_back =
-            matches!(patience, Patience::Brief | Patience::Full) && lock.wanted.get() != 0;
+        let stand_back = matches!(patience, Patience::Brief | Patience::Short | Patience::Full)
+            && lock.wanted.get() != 0;
         if stand_back || !lock.take(Holder::NOBODY, self.me) {
             self.contend(lock, patience, repair)?;
         }
@@ -152,7 +157,7 @@ impl<'a, H: Host> Engine<'a, H> {
                 lock.wanted.set(1);
                 self.spin_then_ask(lock, patience).inspect(|_| lock.wanted.set(0))
             }
-            Patience::Brief | Patience::Full => {
+            Patience::Brief | Patience::Short | Patience::Full => {
                 self.stand_back(lock);
                 self.spin_then_ask(lock, patience)
             }

@@ -12,6 +12,7 @@
 //!   `LOOSE`, its entry may be anywhere or missing, and polls find it in the loose set instead. No
 //!   timer ever has two entries, and only the holder of the list with the entry touches that.
 //! - A **queue** may have stale entries. One is believed only if the record names it.
+//! - The **key index** has no lock at all. An entry is believed only if the record has that key.
 //!
 //! No thread sleeps waiting for a lock while it holds a list's or a queue's. It tries the second
 //! lock, and on failure does without or lets go of the first.
@@ -36,8 +37,9 @@ pub use recovery::migrate::migrate;
 pub use tables::registry::AdapterSettings;
 pub use timer::cancel::Found;
 pub use timer::commit::Arming;
-pub use timer::delivery::{Claim, Delivery, Expiry};
+pub use timer::delivery::{Claim, Delivery, Expiry, Ticket};
 pub use timer::event::{Burst, EventCell, EventPhase, EventRefusal};
+pub use timer::keyed::Keyed;
 pub use timer::poll::Polled;
 pub use timer::post::Poster;
 pub use timer::sleep::Outlook;
@@ -112,7 +114,7 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline(always)]
     fn count_armed(&self, list: &ListGuard, callback: CallbackId) {
         list.list.intent.armed.add(1);
-        if !self.segment.tables.tally(list.id, callback).armed.add_for(list.id) {
+        if !self.segment.tables.tally(list.id, callback).is_some_and(|t| t.armed.add_for(list.id)) {
             self.segment.callback(callback).armed.fetch_add(1);
         }
     }
@@ -120,7 +122,12 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline(always)]
     fn count_cancelled(&self, list: &ListGuard, callback: CallbackId) {
         list.list.intent.cancelled.add(1);
-        if !self.segment.tables.tally(list.id, callback).cancelled.add_for(list.id) {
+        if !self
+            .segment
+            .tables
+            .tally(list.id, callback)
+            .is_some_and(|t| t.cancelled.add_for(list.id))
+        {
             self.segment.callback(callback).cancelled.fetch_add(1);
         }
     }
@@ -144,7 +151,7 @@ impl<'a, H: Host> Engine<'a, H> {
             && timer.runner().is_some_and(|runner| runner.thread() == self.host.thread())
     }
 
-    /// The process that is delivering a timer that is `running`.
+    /// The process that is delivering a timer that is `running`, or that has claimed it.
     fn runner_of(&self, running: State) -> Holder {
         self.segment.tables.processes[running.agent() % PROCESSES].holder().0
     }

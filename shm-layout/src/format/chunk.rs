@@ -2,16 +2,18 @@
 //!
 //! ```text
 //! [ tables · records · details · blocks · … ][ chunk 0 ][ chunk 1 ] …
-//!   the first extent, packed                   2 MiB each, with a share of every array
+//!   the first extent, packed                   2 MiB each: a share of every array, or keys
 //! ```
 //!
-//! A grower reserves the pages of new chunks, which are zeroes and so empty, and then raises
-//! [`Header::added`]. Each process maps them when it next *catches up*, which it does before it
+//! A grower reserves the pages of new chunks, which are zeroes and so empty, enters them in the
+//! [`Directory`], and then raises [`Header::added`].
+//! Each process maps them when it next *catches up*, which it does before it
 //! follows an index that somebody else wrote: after taking a lock or reading a queue's tail, on
 //! meeting an id beyond its capacity, and before a scan. If it cannot, it has changed nothing yet.
 
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32};
@@ -42,17 +44,21 @@ const _: () = assert!(size_of::<Chunk>() <= CHUNK_SIZE);
 
 /// Where a process gets the memory of chunks.
 pub trait ChunkSource: Send + Sync {
-    /// The `CHUNK_SIZE` bytes of a chunk, which start a cache line, and are the same at each call.
+    /// The `CHUNK_SIZE` bytes at a position, which start a cache line, and are the same at each call.
     /// It must not use the heap. Fails with [`crate::Fault::Unmapped`], or with
-    /// [`Damage::Capacity`] if the segment has no such chunk.
-    fn map(&self, chunk: usize) -> Result<&[U64]>;
+    /// [`Damage::Capacity`] if the file ends before.
+    fn map(&self, position: usize) -> Result<&[U64]>;
+
+    /// Reserves pages for `chunks`, and [enters](Segment::enter_chunks) them. Fails with
+    /// [`crate::Fault::KeysFull`].
+    fn add(&self, segment: &Segment, chunks: Range<usize>) -> Result<()>;
 }
 
 /// The chunks that this process has mapped.
 pub struct Chunks {
     /// How many timers they add. Every chunk that those need is in the table.
     added: AtomicU32,
-    table: Box<[AtomicPtr<Chunk>; MAX_CHUNKS]>,
+    table: Box<[AtomicPtr<[U64; CHUNK_WORDS]>; MAX_CHUNKS]>,
     source: Box<dyn ChunkSource>,
 }
 
@@ -74,26 +80,49 @@ impl Chunks {
         self.added().div_ceil(CHUNK_TIMERS)
     }
 
+    pub(super) fn source(&self) -> &dyn ChunkSource {
+        &*self.source
+    }
+
     #[inline(always)]
-    pub(super) fn get(&self, chunk: usize) -> Option<&Chunk> {
-        // SAFETY: a pointer in the table is to an aligned chunk that was borrowed from `source`,
-        // which is neither moved nor changed while `self` lives. A chunk is atomics alone.
+    pub(super) fn words(&self, chunk: usize) -> Option<&[U64; CHUNK_WORDS]> {
+        // SAFETY: a pointer in the table is to words that were borrowed from `source`, which is
+        // neither moved nor changed while `self` lives.
         unsafe { self.table.get(chunk)?.load(Acquire).as_ref() }
     }
 
-    /// Maps the chunks of `added` timers, which is in range. Threads may race.
-    pub(super) fn map_up_to(&self, added: u32) -> Result<()> {
-        for chunk in self.len()..(added as usize).div_ceil(CHUNK_TIMERS) {
-            if self.table[chunk].load(Relaxed).is_null() {
-                let words = self.source.map(chunk)?;
-                let start = ptr::from_ref(words).cast::<Chunk>();
-                if size_of_val(words) < size_of::<Chunk>() || !start.is_aligned() {
-                    return Err(Damage::Capacity.into());
-                }
-                self.table[chunk].store(start.cast_mut(), Release);
+    /// A chunk of timers.
+    #[inline(always)]
+    pub(super) fn get(&self, chunk: usize) -> Option<&Chunk> {
+        // SAFETY: `map` has seen that the words are enough and aligned. A chunk is atomics alone.
+        self.words(chunk).map(|words| unsafe { &*ptr::from_ref(words).cast() })
+    }
+
+    /// Threads may race.
+    pub(super) fn map(&self, chunk: usize, position: usize) -> Result<()> {
+        let entry = self.table.get(chunk).ok_or(Damage::Capacity)?;
+        if entry.load(Relaxed).is_null() {
+            let words = self.source.map(position)?.first_chunk().ok_or(Damage::Capacity)?;
+            let start = ptr::from_ref(words);
+            if size_of_val(words) < size_of::<Chunk>() || !start.cast::<Chunk>().is_aligned() {
+                return Err(Damage::Capacity.into());
+            }
+            entry.store(start.cast_mut(), Release);
+        }
+        Ok(())
+    }
+
+    /// Maps the chunks of `added` timers, which is in range.
+    pub(super) fn map_up_to(&self, added: u32, directory: &Directory) -> Result<()> {
+        let mut needed = self.len()..(added as usize).div_ceil(CHUNK_TIMERS);
+        for (position, chunk) in directory.chunks().enumerate() {
+            if needed.contains(&chunk) {
+                self.map(chunk, position)?;
             }
         }
-        std::sync::atomic::fence(Acquire);
+        if needed.any(|chunk| self.words(chunk).is_none()) {
+            return Err(Damage::Capacity.into());
+        }
         self.added.fetch_max(added, Release);
         Ok(())
     }

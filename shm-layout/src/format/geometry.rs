@@ -9,7 +9,7 @@
 //! | staging blocks, free maps and the loose set | 2 |
 //!
 //! The fixed part is the tables, one block and one node for each list, and two blocks for each
-//! queue: under 15 MiB.
+//! queue. It must stay a little over 14 MiB, or a small segment would need a ninth huge page.
 
 /// Loom explores every atomic that it sees made, so its tables are tiny.
 const fn table_size(entries: usize) -> usize {
@@ -20,9 +20,15 @@ pub const SLOTS: usize = table_size(64);
 pub const LCORES: usize = table_size(128);
 pub const LISTS: usize = SLOTS * LCORES;
 pub const CALLBACKS: usize = table_size(512);
+/// The first so many callback IDs are counted by each list, and the rest by an atomic addition.
+pub const TALLIED_CALLBACKS: usize = table_size(128);
 pub const PROCESSES: usize = table_size(256);
 /// Locks for whoever cannot have a list's. Each is held for one step.
 pub const SPARES: usize = table_size(64);
+/// Shared subscriptions, of all callback IDs together.
+pub const SHARES: usize = table_size(1024);
+pub const SUBSCRIBERS: usize = CALLBACKS + SHARES;
+pub const MAX_KEY: usize = 64;
 pub const MAX_NAME: usize = 63;
 pub const MAX_TIMERS: u32 = 1 << 26;
 
@@ -47,7 +53,7 @@ pub const RESERVED_QUEUE_BLOCKS: usize = 2;
 /// A segment grows by chunks of one huge page.
 pub const CHUNK_SIZE: usize = 2 << 20;
 pub const CHUNK_TIMERS: usize = CHUNK_SIZE / 128;
-pub const MAX_CHUNKS: usize = MAX_TIMERS as usize / CHUNK_TIMERS;
+pub const CHUNK_WORDS: usize = CHUNK_SIZE / 8;
 /// Each of these is what [`Geometry::new`] allows a chunk's timers, in whole words of a free map.
 pub const CHUNK_BLOCKS: usize =
     (CHUNK_TIMERS.div_ceil(MIN_ENTRIES) + CHUNK_TIMERS.div_ceil(1000)).next_multiple_of(64);
@@ -55,6 +61,23 @@ pub const CHUNK_LOOSE_WORDS: usize = CHUNK_TIMERS / 64;
 pub const CHUNK_NODES: usize = CHUNK_BLOCKS.div_ceil(MIN_CHILDREN - 1).next_multiple_of(64);
 pub const CHUNK_QUEUE_BLOCKS: usize =
     (2 * CHUNK_TIMERS).div_ceil(QUEUE_BLOCK_ENTRIES).next_multiple_of(64);
+
+/// A key's cell has a word for its length, callback ID and generation.
+pub const CELL_WORDS: usize = 1 + MAX_KEY / 8;
+pub const CHUNK_CELLS: usize = CHUNK_WORDS / CELL_WORDS;
+/// A bucket of the key index is a cache line.
+pub const BUCKET_WORDS: usize = 8;
+pub const CHUNK_BUCKETS: usize = CHUNK_WORDS / BUCKET_WORDS;
+/// The chunks of each level of the key index, in powers of two. A chunk takes about 150,000 keys.
+pub const LEVEL_CHUNKS: [usize; 6] = [1, 4, 16, 64, 256, 256];
+
+/// How chunks are numbered. Those of timers start at zero.
+pub const FIRST_CELL_CHUNK: usize = MAX_TIMERS as usize / CHUNK_TIMERS;
+pub const FIRST_INDEX_CHUNK: usize = FIRST_CELL_CHUNK + (MAX_TIMERS as usize).div_ceil(CHUNK_CELLS);
+pub const MAX_CHUNKS: usize = table_size({
+    let [a, b, c, d, e, f] = LEVEL_CHUNKS;
+    FIRST_INDEX_CHUNK + a + b + c + d + e + f
+});
 
 /// Stands for "no deadline". It sorts after every key.
 pub const NEVER: u64 = u64::MAX;

@@ -6,6 +6,14 @@ use super::{CALLBACKS, LCORES, LISTS, PROCESSES, SLOTS};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct TimerId(pub u64);
 
+impl TimerId {
+    /// Of its record.
+    #[inline(always)]
+    pub fn index(self) -> u32 {
+        self.0 as u32
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct CallbackId(pub u16);
 
@@ -131,6 +139,9 @@ impl Holder {
 pub struct Runner(pub u32);
 
 impl Runner {
+    /// No record has this stamp, which would be a place past the end of a queue's block.
+    pub const NONE: Self = Self(!1);
+
     #[inline(always)]
     pub fn new(thread: u32, callback: CallbackId) -> Self {
         Self(thread << 10 | (callback.index() as u32) << 1 | 1)

@@ -5,31 +5,40 @@
 //! its [`Header`] written.
 
 mod chunk;
+mod description;
+mod directory;
 mod free_map;
 mod geometry;
 mod growable;
 mod ids;
 mod index;
+mod keys;
 mod list;
 mod lock;
 mod queue;
 mod record;
 mod segment;
 mod stats;
+mod subscriber;
 mod tables;
 mod view;
 
 pub use chunk::{Chunk, ChunkSource, Chunks};
+pub use description::Description;
+pub use directory::Directory;
 pub use free_map::FreeMap;
 pub use geometry::*;
 pub use growable::{Growable, InChunk};
 pub use ids::{CallbackId, Holder, ListId, Runner, SlotId, SlotKind, TimerId};
 pub use index::{Block, Bookmark, Entry, Head, Node};
+pub(crate) use keys::HashedKey;
+pub use keys::{Key, KeyTable};
 pub use list::{Beacon, Intent, List, Spare};
 pub use lock::{Lock, LockWord};
-pub use queue::{Cursor, Queue, QueueBlock, QueueEnd, QueuePlace, Waiters};
+pub use queue::{Cursor, Queue, QueueBlock, QueueEnd, QueuePlace};
 pub use record::{Detail, Phase, Record, State};
 pub use segment::{FINGERPRINT, HeapChunks, Segment, Storage};
 pub use stats::{LATENESS_BUCKETS, Lateness, Tally};
+pub use subscriber::{Mailbox, Share, Sleepers, SubscriberId, Waiters};
 pub use tables::*;
 pub use view::LooseWord;

@@ -14,10 +14,10 @@ pub struct Queue {
     pub head: QueueEnd,
     /// Where service cores post. Its cursor is what publishes new entries.
     pub tail: QueueEnd,
-    /// The [`Waiters`] to wake at the next post, and the futex that a blocked thread sleeps on.
-    pub waiters: U32,
-    /// A `Holder`, or zero.
+    /// The `Holder` of its exclusive subscription, or zero.
     pub subscriber: U32,
+    /// Whether its latest subscriber is a shared one.
+    pub shared: U32,
     /// How many expiries were cancelled or replaced while they were queued, wrapping.
     pub withdrawn: U32,
     /// How many blocks the chain has. A death can leave it too high.
@@ -26,6 +26,12 @@ pub struct Queue {
     pub compacting: U32,
     /// Set after a death, which may have upset the counts, until the queue is next emptied.
     pub miscounted: U32,
+    /// How many expiries it could not take at once, wrapping.
+    pub held: U32,
+    /// For searches past a stalled head: the record to go on from, and how things stood when one last
+    /// found nothing.
+    pub search_from: U32,
+    pub searched: U64,
 }
 
 impl Queue {
@@ -126,18 +132,4 @@ pub struct QueueBlock {
 impl QueueBlock {
     /// Added to the owner from when the tail wins a block until it has linked it.
     pub const JOINING: u16 = 1 << 15;
-}
-
-/// How a subscriber waits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Waiters(pub u32);
-
-impl Waiters {
-    pub const THREAD: Self = Self(1);
-    pub const DESCRIPTOR: Self = Self(2);
-    pub const ALL: Self = Self(3);
-
-    pub fn include(self, other: Self) -> bool {
-        self.0 & other.0 != 0
-    }
 }

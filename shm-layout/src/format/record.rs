@@ -8,11 +8,9 @@
 //! An arm that changes more than the deadline and the list passes through `Arming`. `engine/mod.rs`
 //! has the rule of who may change a record.
 
-use std::num::NonZeroU64;
-
-use super::{CallbackId, LISTS, ListId};
+use super::{CallbackId, LISTS, ListId, PROCESSES};
 use crate::sync::{Pair, U16, U32, U64};
-use crate::{Damage, Policy, Result, Schedule};
+use crate::{Damage, Result, Schedule};
 
 /// What arming, cancelling and expiring a one-shot touch. Two fit in a cache line.
 #[derive(Default)]
@@ -35,8 +33,10 @@ pub struct Record {
 pub struct Detail {
     pub period: U64,
     pub policy: U64,
-    /// The `Holder` that it dies with, or zero if it is detached.
-    pub owner: U32,
+    /// The entry + 1 of the process that it dies with, or zero if it is detached.
+    pub(super) owner: U16,
+    /// While it is [`State::REDELIVERED`], how many deliveries of this expiry have begun.
+    pub attempts: U16,
     /// Its callback ID, which the state has no room for while it is `Running`.
     pub callback: U16,
     /// The receipt of a delivery from a queue, if the timer has an entry meanwhile.
@@ -79,8 +79,18 @@ impl Record {
 impl Detail {
     #[inline]
     pub fn schedule(&self) -> Result<Schedule> {
-        let period = NonZeroU64::new(self.period.get()).ok_or(Damage::Record)?;
-        Ok(Schedule { period, policy: Policy::from_bits(self.policy.get()) })
+        Ok(Schedule::from_bits(self.period.get(), self.policy.get()).ok_or(Damage::Record)?)
+    }
+
+    /// The entry of the process that it dies with.
+    #[inline]
+    pub fn owner(&self) -> Option<usize> {
+        usize::from(self.owner.get()).checked_sub(1).map(|entry| entry % PROCESSES)
+    }
+
+    #[inline]
+    pub fn set_owner(&self, entry: Option<usize>) {
+        self.owner.set(entry.map_or(0, |entry| entry as u16 + 1));
     }
 
     #[inline]
@@ -111,7 +121,7 @@ pub enum Phase {
 /// | 3 to 6, 29 to 31 | flags |
 /// | 7 to 15 | callback ID, or else the [agent](State::agent) |
 /// | 16 to 28 | list |
-/// | 32 to 63 | generation, raised when the timer is freed |
+/// | 32 to 63 | generation, raised when the timer is freed. Its top bit is [`State::KEYED`]. |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct State(pub u64);
 
@@ -128,6 +138,13 @@ impl State {
     pub const LOOSE: u64 = 1 << 30;
     /// It was due already when it was armed, by the clock of a poll that may be under way.
     pub const LATE: u64 = 1 << 31;
+    /// It may have a key; its cell says for sure, since format 1 counted generations in this bit too.
+    /// As a part of the generation it lasts through every change, and is a part of the id.
+    pub const KEYED: u64 = 1 << 63;
+    /// While `Claimed`: it is taking over the key of another timer, and holds its whole arming.
+    pub const REPLACING: u64 = Self::REDELIVERED;
+    /// With that: unless the other timer has an expiry to come.
+    pub const IF_ABSENT: u64 = Self::FREE_ON_DELIVERY;
 
     const PHASE: u64 = 7;
     const CALLBACK: u64 = 0x1ff << 7;
@@ -191,6 +208,17 @@ impl State {
     #[inline(always)]
     pub fn is_armed(self) -> bool {
         (Phase::Pending as u64..=Phase::Running as u64).contains(&(self.0 & Self::PHASE))
+    }
+
+    /// Whether an expiry is still to be delivered, besides any that is being delivered now.
+    #[inline]
+    pub fn has_expiry_to_come(self) -> bool {
+        self.is_armed() && (self.has(Self::PERIODIC) || !self.is(Phase::Running))
+    }
+
+    #[inline(always)]
+    pub fn is_keyed(self) -> bool {
+        self.has(Self::KEYED)
     }
 
     /// Whether a poll must be able to find it. A periodic timer keeps its entry through every phase
@@ -302,6 +330,6 @@ impl State {
 
     #[inline(always)]
     pub fn next_generation(self) -> Self {
-        Self(self.0.wrapping_add(1 << 32))
+        Self(self.0.wrapping_add(1 << 32) & !Self::KEYED | self.0 & Self::KEYED)
     }
 }

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::free_map::Pool;
@@ -26,7 +27,7 @@ pub struct Segment<'a> {
     pub free_queue_blocks: FreeMap<'a>,
     /// A copy of the header's, which never changes.
     pub salt: u32,
-    chunks: &'a Chunks,
+    pub(super) chunks: &'a Chunks,
 }
 
 /// A type of this module's parent: atomics alone, so valid for any bits and safe to share.
@@ -81,17 +82,14 @@ impl<'a> Segment<'a> {
             + free_maps.iter().sum::<usize>()
     }
 
-    /// Where a chunk starts in the file of a segment whose first extent is `geometry`.
-    pub fn chunk_offset(geometry: Geometry, chunk: usize) -> usize {
-        Self::size(geometry).next_multiple_of(CHUNK_SIZE) + chunk * CHUNK_SIZE
+    /// Where the chunk at `position` starts in the file of a segment whose first extent is `geometry`.
+    pub fn chunk_offset(geometry: Geometry, position: usize) -> usize {
+        Self::size(geometry).next_multiple_of(CHUNK_SIZE) + position * CHUNK_SIZE
     }
 
-    /// How many bytes that segment needs once it has grown to `capacity` timers.
-    pub fn grown_size(geometry: Geometry, capacity: u32) -> usize {
-        match (capacity as usize).saturating_sub(geometry.timers) {
-            0 => Self::size(geometry),
-            added => Self::chunk_offset(geometry, added.div_ceil(CHUNK_TIMERS)),
-        }
+    /// How many bytes that segment needs once it has this many chunks.
+    pub fn grown_size(geometry: Geometry, chunks: usize) -> usize {
+        if chunks == 0 { Self::size(geometry) } else { Self::chunk_offset(geometry, chunks) }
     }
 
     /// Views `words` as a segment, if they are enough and start a cache line.
@@ -145,13 +143,13 @@ impl<'a> Segment<'a> {
         self.records.first_extent().len() + self.tables.header.added.load() as usize
     }
 
-    /// Raises the capacity to `capacity`, for which the pages must be reserved. Growers may race.
+    /// Raises the capacity to `capacity`, whose chunks must be in the directory. Growers may race.
     pub fn publish_capacity(&self, capacity: u32) {
         let first = self.records.first_extent().len() as u32;
         let (added, new) = (&self.tables.header.added, capacity.saturating_sub(first));
         loop {
             let old = added.get();
-            // Commit. A death before it leaves pages that nobody touches, and the next grower uses.
+            // Commit. A death before it leaves chunks that nobody touches, and the next grower uses.
             if old >= new || added.cas(old, new) {
                 return;
             }
@@ -179,7 +177,7 @@ impl<'a> Segment<'a> {
         if self.records.first_extent().len() + added as usize > MAX_TIMERS as usize {
             return Err(Damage::Capacity.into());
         }
-        self.chunks.map_up_to(added)
+        self.chunks.map_up_to(added, &self.tables.directory)
     }
 
     #[inline(always)]
@@ -247,11 +245,16 @@ impl Storage {
 
     /// Grows it to `capacity` timers. Nobody has caught up afterwards.
     pub fn grow(&self, capacity: u32) {
-        let added = (capacity as usize).saturating_sub(self.geometry.timers);
-        for chunk in &self.heap.0[..added.div_ceil(CHUNK_TIMERS)] {
-            chunk.get_or_init(|| zeroes(CHUNK_SIZE));
-        }
+        let segment = self.segment();
+        self.heap
+            .add(&segment, segment.timer_chunks(capacity as usize))
+            .expect("the heap has room");
         self.segment().publish_capacity(capacity);
+    }
+
+    /// The words of the chunks that it has ever had.
+    pub fn chunk_words(&self) -> impl Iterator<Item = &[U64]> {
+        (0..MAX_CHUNKS).map_while(|position| self.heap.map(position).ok())
     }
 
     pub fn heap(&self) -> &HeapChunks {
@@ -283,8 +286,23 @@ impl Default for HeapChunks {
 }
 
 impl ChunkSource for HeapChunks {
-    fn map(&self, chunk: usize) -> Result<&[U64]> {
-        Ok(aligned(self.0[chunk].get().ok_or(Damage::Capacity)?))
+    fn map(&self, position: usize) -> Result<&[U64]> {
+        Ok(aligned(self.0[position].get().ok_or(Damage::Capacity)?))
+    }
+
+    fn add(&self, segment: &Segment, chunks: Range<usize>) -> Result<()> {
+        loop {
+            let reserved = segment.chunk_count_with(chunks.clone());
+            #[cfg(not(loom))]
+            self.0[..reserved]
+                .iter()
+                .for_each(|chunk| _ = chunk.get_or_init(|| zeroes(CHUNK_SIZE)));
+            if segment.enter_chunks(chunks.clone(), reserved) {
+                return Ok(());
+            } else if reserved == MAX_CHUNKS {
+                return Err(Damage::Capacity.into());
+            }
+        }
     }
 }
 
@@ -335,7 +353,7 @@ shared! {
     U64: 8 {}
     LooseWord: 8 {}
     Record: 32 { arg entry stamp }
-    Detail: 24 { period policy owner callback receipt }
+    Detail: 24 { period policy owner attempts callback receipt }
     Block: 16 { occupied parent owner crowded }
     Array<Entry, BLOCK_ENTRIES>: 768 {}
     Node: 256 { keys children len parent owner }
@@ -347,13 +365,15 @@ shared! {
     List: 576 { lock evacuation armed_unlocked cancelled_unlocked missed beacon intent head lateness }
     Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries added }
     Process: 128 { tenancy pid name }
-    Slot: 256 { tenancy stopped adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
+    Slot: 320 { tenancy stopped counts_unreceived adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
     QueueBlock: 256 { owner next timers }
     QueueEnd: 128 { lock receipts prefetched }
-    Queue: 320 { head tail waiters subscriber withdrawn blocks compacting miscounted }
-    Callback: 640 { name queue lateness missed armed cancelled inbox relayed }
+    Queue: 320 { head tail subscriber shared withdrawn blocks compacting miscounted held search_from searched }
+    Mailbox: 64 { waiters relayed inbox }
+    KeyTable: 64 { secret levels }
+    Callback: 768 { name queue lateness missed armed cancelled sleepers }
     Chunk: 2_088_576 { records details blocks entries nodes queue_blocks loose free_records free_blocks free_nodes free_queue_blocks }
-    Tables: 6_152_896 { header registry lcores service_bell processes slots callbacks tallies spares lists }
+    Tables: 5_556_672 { header registry lcores service_bell keys processes slots callbacks shares mailboxes tallies spares lists directory }
 }
 
 /// Differs between builds that would disagree about where something lies (FNV-1a).

@@ -1,10 +1,7 @@
 //! The part of a segment whose size is fixed.
 
-use super::{
-    CALLBACKS, CallbackId, Holder, LCORES, LISTS, Lateness, List, ListId, Lock, MAX_NAME,
-    PROCESSES, Queue, SLOTS, SPARES, SlotId, Spare, Tally,
-};
-use crate::sync::{Array, Line, U8, U32, U64};
+use super::*;
+use crate::sync::{Array, Bits, Line, U8, U32, U64};
 
 pub const MAGIC: u64 = u64::from_le_bytes(*b"shmtimer");
 pub const VERSION: u32 = 2;
@@ -19,26 +16,30 @@ pub struct Tables {
     pub lcores: Array<U32, LCORES>,
     /// Rung for every served slot.
     pub service_bell: Bell,
+    pub keys: KeyTable,
     pub processes: Array<Process, PROCESSES>,
     pub slots: Array<Slot, SLOTS>,
     pub callbacks: Array<Callback, CALLBACKS>,
-    pub tallies: Array<Array<Tally, CALLBACKS>, LCORES>,
+    pub shares: Array<Share, SHARES>,
+    pub mailboxes: Array<Mailbox, SUBSCRIBERS>,
+    pub tallies: Array<Array<Tally, TALLIED_CALLBACKS>, LCORES>,
     pub spares: Array<Spare, SPARES>,
     pub lists: Array<List, LISTS>,
+    pub directory: Directory,
 }
 
 impl Tables {
     /// Where `list` counts for `callback`. Each slot's rows start 37 after the last one's, so the
     /// lists that are used most, those of low lcores in low slots, each have their own.
     #[inline(always)]
-    pub fn tally(&self, list: ListId, callback: CallbackId) -> &Tally {
-        &self.tallies[list.index() * (LCORES + 37) / LCORES % LCORES][callback.index()]
+    pub fn tally(&self, list: ListId, callback: CallbackId) -> Option<&Tally> {
+        self.tallies[list.index() * (LCORES + 37) / LCORES % LCORES].get(callback.index())
     }
 
     /// How many timers have been armed for `callback`, and how many cancelled.
     pub fn counts(&self, callback: CallbackId) -> (u64, u64) {
         let rest = &self.callbacks[callback.index()];
-        let tallies = self.tallies.iter().map(|row| &row[callback.index()]);
+        let tallies = self.tallies.iter().filter_map(|row| row.get(callback.index()));
         tallies.fold((rest.armed.get(), rest.cancelled.get()), |(armed, cancelled), tally| {
             (armed.wrapping_add(tally.armed.get()), cancelled.wrapping_add(tally.cancelled.get()))
         })
@@ -182,6 +183,8 @@ pub struct Slot {
     active: Array<U64, 2>,
     /// While set, service cores leave the slot alone.
     pub stopped: U32,
+    /// Whether an adapter's capacity also covers the events that wait in its destinations' queues.
+    pub counts_unreceived: U32,
     /// The longest timeout of an event adapter, in ticks. Zero for any other slot.
     pub adapter_ticks: U64,
     pub adapter_tick: U64,
@@ -190,6 +193,8 @@ pub struct Slot {
     pub adapter_created: U64,
     /// Posts that found a queue locked and had to be tried again.
     pub retries: U64,
+    /// The callback IDs that such an adapter has armed timers for.
+    destinations: Array<U64, { CALLBACKS.div_ceil(64) }>,
     pub name: Name,
     pub bell: Bell,
 }
@@ -208,6 +213,26 @@ impl Slot {
     pub fn activate(&self, lcore: usize) {
         self.active[lcore / 64].fetch_or(1 << (lcore % 64));
     }
+
+    pub fn destinations(&self) -> impl Iterator<Item = CallbackId> {
+        let words = (0..).step_by(64).zip(self.destinations.iter());
+        words.flat_map(|(first, word)| {
+            Bits(word.load()).map(move |bit| CallbackId(first + bit as u16))
+        })
+    }
+
+    /// Returns whether it is a new one.
+    pub fn add_destination(&self, callback: CallbackId) -> bool {
+        let (word, bit) = (&self.destinations[callback.index() / 64], 1 << (callback.index() % 64));
+        word.get() & bit == 0 && {
+            word.fetch_or(bit);
+            true
+        }
+    }
+
+    pub fn forget_destinations(&self) {
+        self.destinations.iter().for_each(|word| word.set(0));
+    }
 }
 
 #[derive(Default)]
@@ -221,8 +246,5 @@ pub struct Callback {
     /// What no tally has counted: see [`Tables::counts`].
     pub armed: U64,
     pub cancelled: U64,
-    /// The socket that wakes its subscriber's descriptor, or zero if `relayed` does.
-    pub inbox: U64,
-    /// Counts wake-ups for a subscriber that no socket reaches. It is a futex.
-    pub relayed: U32,
+    pub sleepers: Sleepers,
 }

@@ -10,8 +10,8 @@ use shmtimer_layout::crash::{die_after, disarm, trap_after_accesses};
 use shmtimer_layout::format::*;
 use shmtimer_layout::{AdapterSettings, Arming, Expiry, Fault, Limits, Polled, Poster};
 
-use crate::model::{Answer, Model, Op, Script, Spread};
-use crate::world::{Process, World, assert_sound, furnish};
+use crate::model::{Answer, KEYS, Model, Op, Script, Spread};
+use crate::world::{Process, World, assert_sound, furnish, one_shot};
 
 pub const VICTIM: u32 = 1;
 const SURVIVOR: u32 = 2;
@@ -40,7 +40,7 @@ pub fn drain(process: &Process, slots: [SlotId; 2]) -> (Census, Vec<TimerId>) {
         let Expiry { deadline, arg, callback, lcore, periodic, .. } = *expiry;
         let entry = (deadline, arg, callback, lcore.into(), periodic.then_some(period));
         assert_eq!(census.insert(expiry.timer, Some(entry)), Some(None), "delivered twice");
-        marked.extend(expiry.redelivered.then_some(expiry.timer));
+        marked.extend((expiry.attempt > 1).then_some(expiry.timer));
         process.cancel(expiry.timer, None).unwrap();
     };
     let limits = Limits { now: END, count: !0, patient: false };
@@ -126,15 +126,16 @@ impl<'w> Trial<'w> {
 
     /// `op` must have happened whole or not at all. A delivery that was seen may be repeated, marked.
     fn crash_everywhere(&self, op: Op, before: &Model, after: &Model, repairer_dies: bool) -> u64 {
+        let given_back = &before.attempts;
         let (before, after) = (expected(before), expected(after));
         let seen = std::cell::RefCell::new(Vec::new());
         let verdict = |(census, marked): (Census, Vec<TimerId>), writes| {
             let seen: Vec<_> = seen.borrow().iter().map(|expiry: &Expiry| expiry.timer).collect();
-            let delivers = matches!(op, Op::Poll { .. } | Op::Take(..));
+            let delivers = matches!(op, Op::Poll { .. } | Op::Take(..) | Op::GiveBack { .. });
             let undone = census == before && seen.iter().all(|id| marked.contains(id));
             let done = census == after && (!delivers || !seen.is_empty());
             assert!(undone || done, "{op:?}, killed after {writes} writes");
-            assert!(delivers || marked.is_empty());
+            assert!(delivers || marked.iter().all(|id| given_back.contains_key(id)));
         };
         let operation = || {
             seen.borrow_mut().clear();
@@ -174,6 +175,15 @@ fn describe(op: Op, process: &Process) -> String {
         Op::Take(..) => "take".into(),
         Op::Withdraw(id) => format!("withdraw {:?}", meets(id).map(|met| (met.0, met.1))),
         Op::ArmNewAt(..) => "arm new at".into(),
+        Op::GiveBack { .. } => "give back".into(),
+        Op::ArmKey { key, arming, if_absent } => {
+            let met = process.find_key(arming.callback, &[key]).unwrap().and_then(meets);
+            format!("arm key {:?} {if_absent}", met.map(|met| met.0))
+        }
+        Op::CancelKey(callback, key) => {
+            let met = process.find_key(callback, &[key]).unwrap().and_then(meets);
+            format!("cancel key {:?}", met.map(|met| met.0))
+        }
         Op::Allocate => "allocate".into(),
         Op::ArmNew(_) => "arm new".into(),
     }
@@ -194,10 +204,16 @@ fn explore(
     phases: &[(usize, usize)],
     repairer_dies: bool,
 ) -> HashSet<String> {
-    let worlds = [(); 2].map(|()| World::new(phases[0].0 as u32 + 1));
+    let spare = if script([SlotId(0); 2]).keys { 2 * u32::from(KEYS) + 2 } else { 1 };
+    let worlds = [(); 2].map(|()| World::new(phases[0].0 as u32 + spare));
     let [scout, trial] = worlds.each_ref().map(Trial::new);
     let (mut script, mut model, mut kinds) =
         (script(scout.slots), Model::default(), HashSet::new());
+    // A world cannot be restored to before it had its chunks.
+    for process in [&scout.victim, &trial.victim].into_iter().filter(|_| script.keys) {
+        process.arm_key(b"first", &one_shot(scout.slots[0], 0), false).unwrap();
+        process.cancel_key(CallbackId::DEFAULT, b"first").unwrap();
+    }
     for &(target, steps) in phases {
         script.target = target;
         for _ in 0..steps {
@@ -217,13 +233,16 @@ fn explore(
                 .collect();
             let kind = if script.one_list {
                 format!("{change:?} {}", old_shape[2])
+            } else if script.keys && !op.is_about_keys(&delivered) {
+                "other".into()
             } else {
                 let freed =
                     delivered.first().map(|e| (e.periodic, scout.victim.state(e.timer).is_ok()));
                 format!("{met} {freed:?}")
             };
             let is_idle_poll = matches!(op, Op::Poll { .. } | Op::Take(..)) && delivered.is_empty();
-            let posts = matches!(op, Op::Poll { slot, .. } if slot.kind() == SlotKind::Served);
+            let posts = !script.keys
+                && matches!(op, Op::Poll { slot, .. } if slot.kind() == SlotKind::Served);
             // Posts differ in nothing that the scout can see, so many are tried.
             let fresh =
                 kinds.insert(kind) || posts && is_idle_poll && script.serial.is_multiple_of(200);
@@ -249,6 +268,22 @@ fn every_change_of_state_is_whole_or_absent_after_a_death_at_any_write() {
         "arm Some((Pending, false, true)) false Some(false) None",
         "take Some((true, true))",
         "take Some((false, false))",
+    ] {
+        assert!(kinds.contains(kind), "no {kind} among {kinds:#?}");
+    }
+}
+
+#[test]
+fn so_is_every_change_by_key_and_every_giving_back() {
+    let script = |slots| Script { keys: true, ..Script::new(4, slots, Spread::Random(100), false) };
+    let kinds = explore(script, &[(4, 3000)], false);
+    for kind in [
+        "arm key None true None",
+        "arm key Some(Idle) true None",
+        "arm key Some(Queued) false None",
+        "cancel key Some(Pending) None",
+        "take Some((false, false))",
+        "give back Some((false, true))",
     ] {
         assert!(kinds.contains(kind), "no {kind} among {kinds:#?}");
     }
@@ -312,8 +347,8 @@ fn a_poster_that_dies_leaves_no_subscriber_deaf_even_if_its_expiry_is_then_cance
         Arming { slot, lcore, deadline, schedule: None, callback, arg: 0, free_on_delivery: false };
     let id = survivor.allocate(false).unwrap();
     survivor.arm(id, &arming).unwrap();
-    survivor.subscribe(callback).unwrap();
-    survivor.await_post(callback, Waiters::DESCRIPTOR).unwrap();
+    let subscriber = survivor.subscribe(callback).unwrap();
+    survivor.await_post(callback, subscriber, Waiters::DESCRIPTOR).unwrap();
     let poll = Op::Poll { slot, lcores: 1, now: 5, count: !0 };
     each_crash(
         &world,

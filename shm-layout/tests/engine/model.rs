@@ -5,9 +5,12 @@ use std::num::NonZeroU64;
 
 use fastrand::Rng;
 use shmtimer_layout::format::{CallbackId, SlotId, SlotKind, TimerId};
-use shmtimer_layout::{Arming, Expiry, Fault, Found, Limits, Policy, Poster, Schedule};
+use shmtimer_layout::{Arming, Expiry, Fault, Found, Keyed, Limits, Policy, Poster, Schedule};
 
 use crate::world::Process;
+
+/// How many keys each callback ID has.
+pub const KEYS: u8 = 6;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Op {
@@ -27,12 +30,25 @@ pub enum Op {
         count: usize,
     },
     Take(CallbackId, u64),
+    /// Takes an expiry, and has it come again at `until` if it is a one-shot's.
+    GiveBack {
+        callback: CallbackId,
+        now: u64,
+        until: u64,
+    },
+    ArmKey {
+        key: u8,
+        arming: Arming,
+        if_absent: bool,
+    },
+    CancelKey(CallbackId, u8),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Answer {
     Done,
     New(TimerId),
+    Keyed(Keyed),
     Found(Found),
     Refused(Fault),
 }
@@ -62,8 +78,28 @@ impl Op {
                 delivered.extend(delivery.as_ref().map(|delivery| *delivery.expiry()));
                 Answer::Done
             }),
+            Self::GiveBack { callback, now, until } => {
+                process.take(callback, || now).map(|taken| {
+                    delivered.extend(taken.as_ref().map(|delivery| *delivery.expiry()));
+                    if let Some(delivery) = taken.filter(|delivery| !delivery.expiry().periodic) {
+                        process.give_back_until(delivery.claim(), until);
+                    }
+                    Answer::Done
+                })
+            }
+            Self::ArmKey { key, arming, if_absent } => {
+                process.arm_key(&[key], &arming, if_absent).map(Answer::Keyed)
+            }
+            Self::CancelKey(callback, key) => {
+                process.cancel_key(callback, &[key]).map(Answer::Found)
+            }
         };
         answer.unwrap_or_else(Answer::Refused)
+    }
+
+    pub fn is_about_keys(self, delivered: &[Expiry]) -> bool {
+        matches!(self, Self::ArmKey { .. } | Self::CancelKey(..) | Self::GiveBack { .. })
+            || delivered.iter().any(|expiry| expiry.key.is_some())
     }
 }
 
@@ -76,6 +112,10 @@ pub struct Model {
     /// The rest, each with the poll that posted it.
     queued: BTreeMap<TimerId, u64>,
     polls: u64,
+    /// The key of each timer that has or had one.
+    keys: BTreeMap<TimerId, (CallbackId, u8)>,
+    /// How often each arming has been given back.
+    pub attempts: BTreeMap<TimerId, u16>,
 }
 
 impl Model {
@@ -94,6 +134,28 @@ impl Model {
             (Op::ArmNew(arming) | Op::ArmNewAt(_, arming), &Answer::New(id)) => {
                 assert!(self.timers.insert(id, None).is_none());
                 self.set(id, Some(arming));
+            }
+            (Op::Arm(id, arming), _)
+                if self.keys.get(&id).is_some_and(|key| key.0 != arming.callback) =>
+            {
+                assert_eq!(answer, &Answer::Refused(Fault::KeyedElsewhere));
+            }
+            (Op::ArmKey { key, arming, if_absent }, &Answer::Keyed(outcome)) => {
+                self.arm_key(key, arming, if_absent, outcome)
+            }
+            (Op::CancelKey(callback, key), _) => match self.timer_of(callback, key) {
+                Some(id) => self.follow(Op::Free(id), answer, delivered),
+                None => assert_eq!(answer, &found(None)),
+            },
+            (Op::GiveBack { callback, now, until }, Answer::Done) => {
+                let one_shot = delivered.first().filter(|expiry| !expiry.periodic);
+                let given_back = one_shot.map(|expiry| (expiry, self.arming(expiry.timer)));
+                self.take(callback, now, delivered.first());
+                if let Some((expiry, arming)) = given_back {
+                    self.timers.insert(expiry.timer, None);
+                    self.set(expiry.timer, Some(Arming { deadline: until, ..arming }));
+                    self.attempts.insert(expiry.timer, expiry.attempt);
+                }
             }
             (Op::Arm(id, arming), Answer::Done) => _ = self.set(id, Some(arming)),
             (Op::Cancel(id), _) => assert_eq!(answer, &found(self.set(id, None))),
@@ -114,10 +176,30 @@ impl Model {
         }
     }
 
+    fn timer_of(&self, callback: CallbackId, key: u8) -> Option<TimerId> {
+        self.timers.keys().copied().find(|id| self.keys.get(id) == Some(&(callback, key)))
+    }
+
+    fn arm_key(&mut self, key: u8, arming: Arming, if_absent: bool, outcome: Keyed) {
+        let old = self.timer_of(arming.callback, key);
+        if let Some(id) = old.filter(|id| if_absent && self.timers[id].is_some()) {
+            return assert_eq!(outcome, Keyed::Present(id));
+        }
+        let Keyed::Armed(id) = outcome else { panic!("key {key} is not armed") };
+        if old.is_none() || if_absent {
+            old.inspect(|old| _ = self.timers.remove(old));
+            assert!(self.timers.insert(id, None).is_none());
+            self.keys.insert(id, (arming.callback, key));
+        }
+        assert_eq!(self.timer_of(arming.callback, key), Some(id));
+        self.set(id, Some(arming));
+    }
+
     fn set(&mut self, id: TimerId, new: Option<Arming>) -> Option<Arming> {
         let old = self.timers.insert(id, new).unwrap();
         old.inspect(|old| _ = self.listed.remove(&(old.deadline, id)));
         self.queued.remove(&id);
+        self.attempts.remove(&id);
         self.listed.extend(new.map(|new| (new.deadline, id)));
         old
     }
@@ -154,6 +236,9 @@ impl Model {
     }
 
     fn deliver(&mut self, expiry: &Expiry, now: u64) {
+        let key = self.keys.get(&expiry.timer).map(|key| vec![key.1]);
+        assert_eq!(expiry.key.map(|key| key.as_bytes().to_vec()), key);
+        assert_eq!(expiry.attempt, self.attempts.get(&expiry.timer).unwrap_or(&0) + 1);
         let arming = self.set(expiry.timer, None).expect("the timer is armed");
         assert_eq!(
             (expiry.deadline, expiry.arg, expiry.callback, usize::from(expiry.lcore)),
@@ -161,7 +246,7 @@ impl Model {
         );
         let Some(Schedule { period, policy }) = arming.schedule else {
             assert_eq!((expiry.missed, expiry.periodic), (0, false));
-            if arming.free_on_delivery {
+            if arming.free_on_delivery || key.is_some() {
                 self.timers.remove(&expiry.timer);
             }
             return;
@@ -201,6 +286,8 @@ pub struct Script {
     pub spread: Spread,
     /// Whether to keep to one-shots on one list, which then grows large.
     pub one_list: bool,
+    /// Whether to use keys too, and give expiries back.
+    pub keys: bool,
     pub target: usize,
     pub now: u64,
     pub serial: u64,
@@ -211,11 +298,21 @@ pub struct Script {
 impl Script {
     pub fn new(seed: u64, slots: [SlotId; 2], spread: Spread, one_list: bool) -> Self {
         let rng = Rng::with_seed(seed);
-        Self { rng, slots, spread, one_list, target: 0, now: 1000, serial: 0, ids: Vec::new() }
+        Self {
+            rng,
+            slots,
+            spread,
+            one_list,
+            keys: false,
+            target: 0,
+            now: 1000,
+            serial: 0,
+            ids: Vec::new(),
+        }
     }
 
     pub fn note(&mut self, answer: &Answer) {
-        if let &Answer::New(id) = answer {
+        if let &(Answer::New(id) | Answer::Keyed(Keyed::Armed(id))) = answer {
             self.ids.push(id);
         }
     }
@@ -226,6 +323,21 @@ impl Script {
 
     pub fn next(&mut self, population: usize, exists: impl Fn(TimerId) -> bool) -> Op {
         self.serial += 1;
+        if self.keys && self.rng.bool() {
+            let (key, arming) = (self.rng.u8(..KEYS), self.arming());
+            return match self.rng.u8(..8) {
+                0 => Op::CancelKey(arming.callback, key),
+                1 => Op::GiveBack {
+                    callback: arming.callback,
+                    now: self.now,
+                    until: arming.deadline,
+                },
+                2 => Op::Take(arming.callback, self.now),
+                3 => self.poll(),
+                4 if !self.ids.is_empty() => Op::Cancel(self.ids[self.ids.len() - 1]),
+                other => Op::ArmKey { key, arming, if_absent: other == 5 },
+            };
+        }
         let growing = population < self.target;
         if self.ids.is_empty() || growing && self.rng.u8(..4) > 0 {
             return match self.rng.u8(..8) {

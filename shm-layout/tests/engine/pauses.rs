@@ -287,7 +287,7 @@ impl Stage {
                 .or(seen.first().map(|&e| Event::Delivered(e))),
         ];
         if killed {
-            let repeats = after.iter().any(|e| e.timer == self.timer && e.redelivered);
+            let repeats = after.iter().any(|e| e.timer == self.timer && e.attempt > 1);
             options.extend((repeats || seen.is_empty()).then_some(None));
             let op = if let Action::Do(op) = own { op } else { Op::Free(self.timer) };
             let answers =
@@ -299,7 +299,7 @@ impl Stage {
                     .map(|answer| Some(Event::Answered(op, answer))),
             );
         } else {
-            assert!(all().all(|event| !matches!(event, Event::Delivered(e) if e.redelivered)));
+            assert!(all().all(|event| !matches!(event, Event::Delivered(e) if e.attempt > 1)));
         }
         let explains = |own: Option<Event>, position: usize| {
             let (before, rest) = during.split_at(position);
@@ -357,9 +357,13 @@ impl Stage {
 
 /// Each access meets only every so many of the things that can happen meanwhile, and not the same
 /// ones as the access before. `SHMTIMER_PAUSE_STRIDE=1` tries them all, which takes a long time.
+pub fn stride() -> usize {
+    std::env::var("SHMTIMER_PAUSE_STRIDE").map_or(23, |text| text.parse().unwrap())
+}
+
 fn explore(kind: SlotKind) {
     use Start::*;
-    let stride = std::env::var("SHMTIMER_PAUSE_STRIDE").map_or(23, |text| text.parse().unwrap());
+    let stride = stride();
     let starts = [Idle, Pending, Periodic, Loose, Queued]
         .into_iter()
         .filter(|&start| start != Queued || kind == SlotKind::Served);

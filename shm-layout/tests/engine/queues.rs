@@ -31,7 +31,7 @@ fn receive_all(process: &Process, callback: CallbackId) -> Vec<(u64, bool)> {
             |expiry, claim| batch.push(Delivery::new(process, expiry, claim)),
         )
         .unwrap();
-    batch.iter().map(|delivery| (delivery.expiry().arg, delivery.expiry().redelivered)).collect()
+    batch.iter().map(|delivery| (delivery.expiry().arg, delivery.expiry().attempt > 1)).collect()
 }
 
 fn args(process: &Process, callback: CallbackId) -> Vec<u64> {
@@ -239,6 +239,6 @@ fn a_death_at_any_write_of_giving_back_or_catching_up_loses_nothing() {
         });
         handle();
         let expected = if schedule.is_none() { (5, true) } else { (15, false) };
-        assert_eq!(next().map(|expiry| (expiry.deadline, expiry.redelivered)), Some(expected));
+        assert_eq!(next().map(|expiry| (expiry.deadline, expiry.attempt > 1)), Some(expected));
     }
 }

@@ -3,7 +3,7 @@
 use shmtimer_layout::format::{CallbackId, Geometry, ListId, MIN_ENTRIES, Phase};
 use shmtimer_layout::{Arming, Fault};
 
-use crate::model::{Model, Op, Script, Spread};
+use crate::model::{KEYS, Model, Op, Script, Spread};
 use crate::world::{World, assert_sound, furnish, one_shot};
 
 const SPREADS: [Spread; 5] =
@@ -47,6 +47,27 @@ fn run_in(
 fn mixed_timers_on_several_lists_match_the_model_and_are_sound_after_every_step() {
     for (seed, peak, range) in [(1, 12, 300), (2, 60, 1000), (3, 500, 20_000)] {
         run(seed, Spread::Random(range), false, peak, 1);
+    }
+}
+
+#[test]
+fn keys_and_expiries_that_are_given_back_match_the_model() {
+    let world = World::new(20 + 2 * u32::from(KEYS) + 2);
+    let (process, mut model) = (world.join(1), Model::default());
+    let mut script = Script {
+        keys: true,
+        target: 20,
+        ..Script::new(7, furnish(&process), Spread::Random(200), false)
+    };
+    for step in 0..30_000 {
+        let (op, mut delivered) = (script.next_for(&model), Vec::new());
+        let answer = op.run(&process, &mut delivered);
+        model.follow(op, &answer, &delivered);
+        script.note(&answer);
+        if step % 17 == 0 {
+            assert_sound(&process);
+            assert_eq!(process.segment().free_records.count(), model.timers.len());
+        }
     }
 }
 

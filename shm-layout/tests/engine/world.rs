@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
 use shmtimer_layout::format::*;
-use shmtimer_layout::sync::U32;
+use shmtimer_layout::sync::{U32, U64};
 use shmtimer_layout::{AdapterSettings, Arming, Engine, Host};
 
 pub type Process<'w> = Engine<'w, TestHost<'w>>;
@@ -13,6 +13,10 @@ pub struct World {
     pub storage: Storage,
     /// Whether a subscriber's descriptor has been made readable.
     pub descriptor_woken: Cell<bool>,
+    /// The subscribers that have been woken.
+    pub woken: RefCell<Vec<SubscriberId>>,
+    /// Words of chunks, for [`World::words_in_use`] to include.
+    pub key_words: RefCell<Vec<usize>>,
     /// The host's clock, which times stalls.
     pub clock: Cell<u64>,
     /// The PID that holds each token.
@@ -29,6 +33,8 @@ impl World {
         Self {
             storage,
             descriptor_woken: false.into(),
+            woken: RefCell::default(),
+            key_words: RefCell::default(),
             clock: 0.into(),
             tokens: vec![None; PROCESSES].into(),
         }
@@ -46,8 +52,24 @@ impl World {
         self.tokens.borrow_mut().iter_mut().for_each(|token| _ = token.take_if(|&mut p| p == pid));
     }
 
+    /// Those of the first extent, and then of each chunk.
+    fn words(&self) -> impl Iterator<Item = &U64> {
+        self.storage.words().iter().chain(self.storage.chunk_words().flatten())
+    }
+
+    /// The first cells, and the buckets of the keys that exist now.
+    pub fn key_words_in_use(&self) -> Vec<usize> {
+        let cells = self.storage.words().len();
+        let index = self.storage.chunk_words().nth(1).unwrap().chunks(BUCKET_WORDS);
+        let buckets = (cells + CHUNK_WORDS..).step_by(BUCKET_WORDS).zip(index);
+        let used = buckets.filter(|(_, bucket)| bucket.iter().any(|word| word.get() != 0));
+        used.flat_map(|(first, _)| first..first + BUCKET_WORDS)
+            .chain(cells..cells + 8 * CELL_WORDS)
+            .collect()
+    }
+
     pub fn snapshot(&self) -> Snapshot {
-        let words = self.storage.words().iter().map(|word| word.get()).collect();
+        let words = self.words().map(|word| word.get()).collect();
         Snapshot(words, self.tokens.borrow().clone())
     }
 
@@ -57,11 +79,24 @@ impl World {
             items.as_ptr_range().start.addr()..items.as_ptr_range().end.addr()
         }
         let (segment, words) = (self.storage.segment(), self.storage.words());
-        let Tables { processes, slots, callbacks, tallies, lists, .. } = segment.tables;
+        let Tables {
+            processes,
+            slots,
+            callbacks,
+            shares,
+            mailboxes,
+            tallies,
+            lists,
+            directory,
+            ..
+        } = segment.tables;
         let mut unused = vec![
             range(&processes[4..]),
             range(&slots[2..]),
             range(&callbacks[2..]),
+            range(&shares[..]),
+            range(&mailboxes[2..]),
+            range(std::slice::from_ref(directory)),
             range(&lists[2..LCORES]),
             range(&lists[LCORES + 2..]),
             range(&segment.blocks.first_extent()[8..]),
@@ -75,19 +110,29 @@ impl World {
         let address = |index: usize| std::ptr::from_ref(&words[index]).addr();
         (0..words.len())
             .filter(|&i| !unused.iter().any(|range| range.contains(&address(i))))
+            .chain(self.key_words.borrow().iter().copied())
             .collect()
     }
 
     /// As [`World::restore`], but quickly.
     pub fn restore_only(&self, snapshot: &Snapshot, indexes: &[usize]) {
-        let words = self.storage.words();
-        indexes.iter().for_each(|&index| words[index].set(snapshot.0[index]));
+        let (first, chunks) = (self.storage.words(), Vec::from_iter(self.storage.chunk_words()));
+        for &index in indexes {
+            let in_chunk = |beyond: usize| &chunks[beyond / CHUNK_WORDS][beyond % CHUNK_WORDS];
+            index
+                .checked_sub(first.len())
+                .map_or_else(|| &first[index], in_chunk)
+                .set(snapshot.0[index]);
+        }
         self.tokens.borrow_mut().clone_from(&snapshot.1);
     }
 
     pub fn restore(&self, snapshot: &Snapshot) {
-        let words = self.storage.words().iter().zip(&snapshot.0);
-        words.filter(|(word, old)| word.get() != **old).for_each(|(word, &old)| word.set(old));
+        let mut old = snapshot.0.as_slice();
+        for words in [self.storage.words()].into_iter().chain(self.storage.chunk_words()) {
+            let words = words.iter().zip(old.split_off(..words.len()).unwrap());
+            words.filter(|(word, old)| word.get() != **old).for_each(|(word, &old)| word.set(old));
+        }
         self.tokens.borrow_mut().clone_from(&snapshot.1);
     }
 }
@@ -146,7 +191,8 @@ impl Host for TestHost<'_> {
 
     fn wake(&self, _: &U32, _: u32) {}
 
-    fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, how: Waiters) {
+    fn wake_subscriber(&self, id: SubscriberId, _: &U32, how: Waiters) {
+        self.world.woken.borrow_mut().push(id);
         self.world
             .descriptor_woken
             .set(self.world.descriptor_woken.get() || how.include(Waiters::DESCRIPTOR));

@@ -9,7 +9,7 @@
 //! | A read of the segment's file, which an inotify watch reports | A waker cannot reach the inbox | `watch.rs` |
 //!
 //! The subscriber chooses between the first two each time that it has emptied its queue
-//! (`readiness.rs`), and publishes its choice in the callback ID's `inbox` word. The third wakes
+//! (`readiness.rs`), and publishes its choice in its mailbox. The third wakes
 //! every subscriber that has a watch. It is how one with no thread learns that a new primary is in
 //! another namespace, and it covers a send that fails. `waker.rs` is the sending side.
 

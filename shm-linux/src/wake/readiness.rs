@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{fmt, io};
 
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
-use shmtimer_layout::format::{CallbackId, Holder};
+use shmtimer_layout::format::{Holder, SubscriberId};
 
 use crate::descriptor::Descriptor;
 use crate::host::Engine;
@@ -14,13 +14,13 @@ use crate::wake::inbox::{Address, Inbox, Network};
 use crate::wake::relay::Relay;
 use crate::wake::watch::Watch;
 
-/// A descriptor that a wake-up for one callback ID makes readable. It is made when first asked for.
+/// A descriptor that a wake-up for one subscriber makes readable. It is made when first asked for.
 ///
 /// After [`Readiness::clear`], the subscriber asks the engine for a wake-up, and calls
 /// [`Readiness::set`] unless that found the queue empty. This covers every wake-up that was
 /// drained, or was sent the old way.
 pub struct Readiness {
-    callback: CallbackId,
+    subscriber: SubscriberId,
     /// Whether there may be `parts`. It spares the lock to those who never ask.
     asked_for: AtomicBool,
     parts: Mutex<Option<Parts>>,
@@ -35,10 +35,10 @@ struct Parts {
 
 impl Readiness {
     /// For the subscription that `engine` has just taken.
-    pub fn new(engine: &Engine, callback: CallbackId) -> Self {
+    pub fn new(engine: &Engine, subscriber: SubscriberId) -> Self {
         // The last subscriber may have died with its inbox published.
-        publish(engine, callback, Address::NONE);
-        Self { callback, asked_for: AtomicBool::new(false), parts: Mutex::new(None) }
+        publish(engine, subscriber, Address::NONE);
+        Self { subscriber, asked_for: AtomicBool::new(false), parts: Mutex::new(None) }
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<Parts>> {
@@ -54,7 +54,7 @@ impl Readiness {
             None => Arc::new(Descriptor::open(|| epoll::create(CreateFlags::CLOEXEC))?),
         };
         let mut new = Parts::new(engine, epoll)?;
-        new.choose_way(engine, self.callback)?;
+        new.choose_way(engine, self.subscriber)?;
         *parts = Some(new);
         self.asked_for.store(true, SeqCst);
         Ok(true)
@@ -85,13 +85,13 @@ impl Readiness {
         parts.watch.take_if(|watch| watch.drain().is_err());
         if parts.inbox.drain().is_err() {
             if parts.epoll.is_lost() {
-                publish(engine, self.callback, Address::NONE);
+                publish(engine, self.subscriber, Address::NONE);
                 *guard = None;
                 return Ok(false);
             }
             *parts = Parts::new(engine, parts.epoll.clone())?;
         }
-        parts.choose_way(engine, self.callback).map(|()| true)
+        parts.choose_way(engine, self.subscriber).map(|()| true)
     }
 
     /// Makes the descriptor readable, with a new edge even if it was.
@@ -103,7 +103,7 @@ impl Readiness {
 
     /// Ends the descriptor. It comes before the subscription is given up.
     pub fn close(&mut self, engine: &Engine) {
-        publish(engine, self.callback, Address::NONE);
+        publish(engine, self.subscriber, Address::NONE);
         *self.lock() = None;
     }
 }
@@ -127,7 +127,7 @@ impl Parts {
     }
 
     /// Starts or ends the relay as need be, and tells wakers.
-    fn choose_way(&mut self, engine: &Engine, callback: CallbackId) -> io::Result<()> {
+    fn choose_way(&mut self, engine: &Engine, subscriber: SubscriberId) -> io::Result<()> {
         let tables = engine.segment().tables;
         let primary = Holder(tables.header.primary.load());
         let process = &tables.processes[primary.entry()];
@@ -138,7 +138,7 @@ impl Parts {
         if !out_of_reach && self.watch.is_some() {
             self.relay = None;
         } else if self.relay.is_none() {
-            match Relay::start(engine.host().mapping.clone(), callback, self.inbox.clone()) {
+            match Relay::start(engine.host().mapping.clone(), subscriber, self.inbox.clone()) {
                 Ok(relay) => self.relay = Some(relay),
                 // With no thread to be had, each wake-up comes through the watch.
                 Err(_) if self.watch.is_some() => {}
@@ -147,7 +147,7 @@ impl Parts {
         }
         publish(
             engine,
-            callback,
+            subscriber,
             if self.relay.is_some() { Address::NONE } else { self.inbox.address },
         );
         Ok(())
@@ -155,8 +155,8 @@ impl Parts {
 }
 
 /// After a death just before or after it, the next subscriber publishes again.
-fn publish(engine: &Engine, callback: CallbackId, address: Address) {
-    let word = &engine.segment().callback(callback).inbox;
+fn publish(engine: &Engine, subscriber: SubscriberId, address: Address) {
+    let word = &engine.segment().mailbox(subscriber).inbox;
     if word.load() != address.0 {
         word.store(address.0);
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
 use std::{io, mem};
 
-use shmtimer_layout::format::{Callback, CallbackId};
+use shmtimer_layout::format::{Mailbox, SubscriberId};
 
 use crate::fork::Origin;
 use crate::mapping::Mapping;
@@ -24,29 +24,29 @@ pub struct Relay {
 
 struct Shared {
     mapping: Arc<Mapping>,
-    callback: CallbackId,
+    subscriber: SubscriberId,
     stop: AtomicBool,
 }
 
-/// Wakes the relay of `callback`, if it has one.
-pub fn wake(callback: &Callback) {
-    callback.relayed.fetch_add(1);
-    futex::wake(&callback.relayed, !0);
+/// Wakes the relay of a subscriber, if it has one.
+pub fn wake(mailbox: &Mailbox) {
+    mailbox.relayed.fetch_add(1);
+    futex::wake(&mailbox.relayed, !0);
 }
 
 impl Relay {
     /// Relays every wake-up from this call on.
     pub fn start(
         mapping: Arc<Mapping>,
-        callback: CallbackId,
+        subscriber: SubscriberId,
         inbox: Arc<Inbox>,
     ) -> io::Result<Self> {
-        let mut passed_on = mapping.segment().callback(callback).relayed.load();
-        let shared = Arc::new(Shared { mapping, callback, stop: AtomicBool::new(false) });
+        let mut passed_on = mapping.segment().mailbox(subscriber).relayed.load();
+        let shared = Arc::new(Shared { mapping, subscriber, stop: AtomicBool::new(false) });
         let theirs = shared.clone();
         let thread = thread::spawn("shmtimer-relay", move || {
             let segment = theirs.mapping.segment();
-            let word = &segment.callback(callback).relayed;
+            let word = &segment.mailbox(subscriber).relayed;
             loop {
                 let count = word.load();
                 if theirs.stop.load(SeqCst) {
@@ -70,7 +70,7 @@ impl Drop for Relay {
             return mem::forget(thread);
         }
         self.shared.stop.store(true, SeqCst);
-        wake(self.shared.mapping.segment().callback(self.shared.callback));
+        wake(self.shared.mapping.segment().mailbox(self.shared.subscriber));
         let _ = thread.join();
     }
 }

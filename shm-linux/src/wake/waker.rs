@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use shmtimer_layout::format::{CALLBACKS, CallbackId, Holder, Segment};
+use shmtimer_layout::format::{SUBSCRIBERS, Segment, SubscriberId};
 
 use crate::tokens::Tokens;
 use crate::wake::inbox::{Address, Network, Socket};
@@ -13,13 +13,13 @@ use crate::wake::relay;
 pub struct Waker {
     socket: Mutex<Arc<Socket>>,
     /// The subscribers that could be reached in no way.
-    owed: [AtomicBool; CALLBACKS],
+    owed: [AtomicBool; SUBSCRIBERS],
 }
 
 impl Waker {
     pub fn new() -> io::Result<Self> {
         let socket = Mutex::new(Arc::new(Socket::new()?));
-        Ok(Self { socket, owed: [const { AtomicBool::new(false) }; CALLBACKS] })
+        Ok(Self { socket, owed: [const { AtomicBool::new(false) }; SUBSCRIBERS] })
     }
 
     fn socket(&self) -> MutexGuard<'_, Arc<Socket>> {
@@ -31,20 +31,19 @@ impl Waker {
         self.socket().network
     }
 
-    /// Makes the descriptor of the subscription to `id` readable, or else owes it that.
-    pub fn wake(&self, segment: &Segment, tokens: &Tokens, id: CallbackId) {
-        let callback = segment.callback(id);
-        let address = Address(callback.inbox.load());
+    /// Makes the descriptor of a subscription readable, or else owes it that.
+    pub fn wake(&self, segment: &Segment, tokens: &Tokens, id: SubscriberId) {
+        let mailbox = segment.mailbox(id);
+        let address = Address(mailbox.inbox.load());
         if address == Address::NONE {
-            return relay::wake(callback);
+            return relay::wake(mailbox);
         }
         if self.send(address, segment.salt).is_ok() {
             return;
         }
         // One that has changed its address looks at its queue next, and one that is dead never.
-        let subscriber = Holder(callback.queue.subscriber.load());
-        let waiting = address.0 == callback.inbox.load()
-            && subscriber.some().is_some_and(|subscriber| !tokens.is_free(subscriber.entry()));
+        let waiting = address.0 == mailbox.inbox.load()
+            && segment.subscriber(id).is_some_and(|subscriber| !tokens.is_free(subscriber.entry()));
         if waiting && tokens.touch_file().is_err() {
             self.owed[id.index()].store(true, SeqCst);
         }
@@ -52,9 +51,9 @@ impl Waker {
 
     /// Tries again to wake those whom it owes a wake-up.
     pub fn retry(&self, segment: &Segment, tokens: &Tokens) {
-        for (id, owed) in self.owed.iter().enumerate() {
+        for (id, owed) in SubscriberId::all().zip(&self.owed) {
             if owed.load(SeqCst) && owed.swap(false, SeqCst) {
-                self.wake(segment, tokens, CallbackId(id as u16));
+                self.wake(segment, tokens, id);
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
-use shmtimer_layout::format::{Phase, Status};
+use shmtimer_layout::format::{Phase, Status, SubscriberId};
 
 use super::Child;
 
@@ -22,11 +22,10 @@ impl Census {
         let segment = client.engine().unwrap().segment();
         segment.catch_up().unwrap();
         let tables = segment.tables;
-        let subscribers = tables.callbacks.iter().map(|callback| callback.queue.subscriber.get());
         Self {
             processes: tables.processes.iter().filter(|p| p.holder().1 != Status::Vacant).count(),
             lcores: tables.lcores.iter().filter(|holder| holder.get() != 0).count(),
-            subscriptions: subscribers.filter(|&holder| holder != 0).count(),
+            subscriptions: SubscriberId::all().filter_map(|id| segment.subscriber(id)).count(),
             timers: segment.states().filter(|(_, state)| !state.is(Phase::Free)).count(),
             armed: segment.states().filter(|(_, state)| state.is_armed()).count(),
         }

@@ -7,7 +7,7 @@ use crate::engine::timer::delivery::{Claim, Delivery, Expiry};
 use crate::engine::timer::take::Due;
 use crate::format::*;
 use crate::sync::{prefetch, prefetch_for_write};
-use crate::{Damage, Host, Result};
+use crate::{Damage, Fault, Host, Result};
 
 /// How many entries ahead of the head records are prefetched. Each comes from another core's cache.
 const LOOKAHEAD: usize = 24;
@@ -53,19 +53,26 @@ impl<'a, H: Host> Engine<'a, H> {
         now: impl Fn() -> u64,
     ) -> Result<Option<Delivery<'_, 'a, H>>> {
         let mut taken = None;
-        self.take_batch(
+        match self.take_batch(
             None,
             callback,
             1,
             |_| now(),
-            |expiry, claim| taken = Some(Delivery::new(self, expiry, claim)),
-        )?;
-        Ok(taken)
+            |expiry, claim| taken = Some((expiry, claim)),
+        ) {
+            Err(Fault::Locked(_)) if self.queue(callback).shared.get() != 0 => {
+                taken = self.take_unlocked(callback, now)?;
+            }
+            outcome => outcome?,
+        }
+        Ok(taken.map(|(expiry, claim)| Delivery::new(self, expiry, claim)))
     }
 
     /// Takes up to `limit` of the oldest expiries, but none that was posted after `slot` was freed.
     /// `keep` gets each under the head's lock, so it must only store it. `clock` gives the time, or if
     /// that need not be exact, one up to a few microseconds later.
+    ///
+    /// A shared queue's lock is not waited for long: see [`Engine::take_unlocked`].
     #[inline(always)]
     pub fn take_batch(
         &self,
@@ -78,7 +85,9 @@ impl<'a, H: Host> Engine<'a, H> {
         if !self.has_posts(callback) {
             return Ok(());
         }
-        let head = self.lock_head(callback, Patience::Full)?;
+        let shared = self.queue(callback).shared.get() != 0;
+        let head =
+            self.lock_head(callback, if shared { Patience::Short } else { Patience::Full })?;
         let (queue, thread) = (head.queue, self.host.thread());
         let (mut cursor, tail) = (queue.head.cursor(), queue.tail.cursor());
         self.segment.catch_up()?;

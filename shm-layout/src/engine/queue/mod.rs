@@ -17,12 +17,16 @@
 //! | `compact.rs` | Squeezing out stale entries when nobody receives |
 //! | `repair.rs` | What a death at either end leaves, and what damage does |
 //! | `recount.rs` | Correcting the length after a death |
-//! | this one | Subscribing, waking, and the pool of blocks |
+//! | `bypass.rs` | Taking without the lock, while a shared subscriber is paused with it |
+//! | `subscribers.rs` | Subscribing and waking |
+//! | this one | The pool of blocks |
 
+mod bypass;
 mod compact;
 mod head;
 mod recount;
 mod repair;
+mod subscribers;
 mod tail;
 
 pub(super) use head::Head;
@@ -31,63 +35,12 @@ pub(super) use tail::Tail;
 
 use super::{Engine, Timer};
 use crate::format::*;
-use crate::sync::{U32, fence};
 use crate::{Damage, Host, Result};
 
 /// The first block of the pool that all queues share.
 const POOLED: u32 = (CALLBACKS * RESERVED_QUEUE_BLOCKS) as u32;
 
 impl<'a, H: Host> Engine<'a, H> {
-    /// Makes this process the one subscriber of `callback`.
-    pub fn subscribe(&self, callback: CallbackId) -> Result<()> {
-        self.check_callback(callback)?;
-        self.occupy(&self.queue(callback).subscriber)
-    }
-
-    pub fn unsubscribe(&self, callback: CallbackId) {
-        let _ = self.queue(callback).subscriber.cas(self.me.0, Holder::NOBODY.0);
-    }
-
-    /// Asks to be woken by the next post, and returns the word and value to sleep on. Returns
-    /// `None` if an expiry may be waiting already.
-    pub fn await_post(&self, callback: CallbackId, how: Waiters) -> Option<(&U32, u32)> {
-        let queue = self.queue(callback);
-        queue.waiters.fetch_or(how.0);
-        let waiters = queue.waiters.get() | how.0;
-        // Pairs with the fence in `notify`: the poster sees our request, or we see its entries.
-        fence();
-        queue.is_empty().then_some((&queue.waiters, waiters))
-    }
-
-    /// Wakes the subscriber if it has asked. Call it after posting, with no lock held.
-    #[inline]
-    pub(super) fn notify(&self, callback: CallbackId) {
-        let waiters = &self.queue(callback).waiters;
-        // Pairs with the fence in `await_post`.
-        fence();
-        if waiters.get() != 0 {
-            // After a death just after the swap, the reclaimer wakes every subscriber.
-            self.wake_subscriber(callback, Waiters(waiters.swap(0)));
-        }
-    }
-
-    /// Has the subscriber look at its queue, in case a death cost it a wake-up.
-    ///
-    /// The expiry that it was for may have been cancelled since. The request to be woken is used up
-    /// all the same, and no later post would wake a subscriber that did not renew it.
-    pub(super) fn rouse_subscriber(&self, callback: CallbackId) {
-        let queue = self.queue(callback);
-        let still_asking = if queue.is_empty() { queue.waiters.get() } else { 0 };
-        self.wake_subscriber(callback, Waiters(Waiters::ALL.0 & !still_asking));
-    }
-
-    pub fn wake_subscriber(&self, callback: CallbackId, how: Waiters) {
-        let queue = self.queue(callback);
-        if let Some(subscriber) = Holder(queue.subscriber.get()).some() {
-            self.host.wake_subscriber(callback, subscriber, &queue.waiters, how);
-        }
-    }
-
     /// Call when a timer has left state `old` by anything but its delivery.
     #[inline(always)]
     pub(super) fn note_withdrawal(&self, old: State) {

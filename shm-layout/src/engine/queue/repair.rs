@@ -151,7 +151,7 @@ impl<'a, H: Host> Engine<'a, H> {
         }
         drop((tail, ends.head));
         queue.miscounted.set(1);
-        self.rouse_subscriber(callback);
+        self.rouse_subscribers(callback);
         Ok(())
     }
 

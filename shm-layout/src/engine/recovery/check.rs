@@ -6,11 +6,12 @@
 use std::fmt;
 
 use crate::engine::locking::Patience;
+use crate::engine::timer::keyed::KeyFlaw;
 use crate::engine::{Engine, Timer};
 use crate::format::*;
 use crate::skiplist::{Flaw, Skiplist};
 use crate::sync::U16;
-use crate::{Fault, Host, Result};
+use crate::{Damage, Fault, Host, Result};
 
 /// Checking stops after this many.
 const MAX_FINDINGS: usize = 100;
@@ -104,6 +105,12 @@ impl<H: Host> Engine<'_, H> {
         };
         Ok(if !(1..=CALLBACKS).contains(&(tables.header.callbacks.get() as usize)) {
             Some("the count of callback IDs is out of range")
+        } else if self
+            .segment
+            .search_key(&self.segment.hash_key(CallbackId::DEFAULT, b"any")?, |_| Ok(()))
+            == Err(Damage::Keys.into())
+        {
+            Some("the index of keys lacks a level")
         } else {
             tables.slots.iter().enumerate().any(misnamed).then_some("a slot's entry is garbled")
         })
@@ -157,6 +164,11 @@ impl<H: Host> Engine<'_, H> {
     fn examine_used(&self, timer: Timer, state: State) -> Verdict {
         if let Some(flaw) = self.confirmed_untruth(timer, state)? {
             return Ok(Some(flaw));
+        }
+        match self.examine_key(timer, state)? {
+            Some(KeyFlaw::Lost) => return Ok(Some("the index has lost its key")),
+            Some(KeyFlaw::Doubled) => return Ok(Some("another timer has its key")),
+            None => {}
         }
         let unlisted = state.is_in_place() && {
             let list = self.lock_list(state.list(), Patience::Full)?;
@@ -212,7 +224,6 @@ impl<H: Host> Engine<'_, H> {
         let tables = self.segment.tables;
         let vacant =
             |entry: usize| tables.processes[entry % PROCESSES].holder().1 == Status::Vacant;
-        let owner = Holder(self.detail(timer).owner.get()).some();
         let doomed = state.has(State::DOOMED);
         let callback = self.segment.visible(timer.index(), state).callback();
         match state.phase() {
@@ -224,7 +235,7 @@ impl<H: Host> Engine<'_, H> {
             Phase::Running if vacant(state.agent()) => Some("nobody is delivering it"),
             Phase::Running if doomed => None,
             _ if doomed => (!state.has(State::LOOSE)).then_some("its state is garbled"),
-            _ if owner.is_some_and(|o| vacant(o.entry())) => Some("its owner is gone"),
+            _ if self.detail(timer).owner().is_some_and(vacant) => Some("its owner is gone"),
             Phase::Idle => None,
             _ if tables.slots[state.list().slot()].id().is_none() => Some("its slot is free"),
             _ if self.check_callback(callback).is_err() => Some("its callback ID is unknown"),

@@ -10,9 +10,10 @@ impl<H: Host> Engine<'_, H> {
     /// Frees the records that cannot be believed, and rebuilds every index that may be affected
     /// from the rest. Returns how many records it freed.
     pub fn repair(&self) -> Result<usize> {
-        self.mend_tables()?;
-        self.mend_pool(self.segment.blocks.iter().map(|b| &b.owner), &self.segment.free_blocks);
-        self.mend_pool(self.segment.nodes.iter().map(|n| &n.owner), &self.segment.free_nodes);
+        self.repair_tables()?;
+        self.segment.recount_key_levels();
+        self.repair_pool(self.segment.blocks.iter().map(|b| &b.owner), &self.segment.free_blocks);
+        self.repair_pool(self.segment.nodes.iter().map(|n| &n.owner), &self.segment.free_nodes);
         for id in (0..self.segment.queue_blocks.len() as u32)
             .filter(|&id| self.examine_queue_block(id).is_some())
         {
@@ -23,7 +24,7 @@ impl<H: Host> Engine<'_, H> {
         for (index, state) in self.segment.raw_states() {
             lists[state.list().index()] |= state.is_in_place();
             queues[state.callback().index()] |= self.is_unqueued(self.timer_at(index)?.0, state)?;
-            discarded += usize::from(self.mend_record(index)?);
+            discarded += usize::from(self.repair_record(index)?);
         }
         let tags = self.segment.blocks.iter().map(|block| block.owner.get());
         for tag in tags.chain(self.segment.nodes.iter().map(|node| node.owner.get())) {
@@ -36,6 +37,10 @@ impl<H: Host> Engine<'_, H> {
             self.rebuild_list(id)?;
         }
         self.tidy();
+        for (index, _) in self.segment.raw_states().filter(|(_, state)| state.is_keyed()) {
+            let (timer, state) = self.timer_at(index)?;
+            discarded += usize::from(self.repair_key(timer, state)?);
+        }
         // A sound queue is left alone, since no later repair would finish a rebuild that was cut short.
         for id in self.callbacks() {
             let ends = self.lock_ends(id)?;
@@ -46,7 +51,7 @@ impl<H: Host> Engine<'_, H> {
         Ok(discarded)
     }
 
-    fn mend_tables(&self) -> Result<()> {
+    fn repair_tables(&self) -> Result<()> {
         let _registry = self.lock_registry(Patience::Full)?;
         let tables = self.segment.tables;
         tables.header.callbacks.set(tables.header.callbacks.get().clamp(1, CALLBACKS as u32));
@@ -60,7 +65,7 @@ impl<H: Host> Engine<'_, H> {
         Ok(())
     }
 
-    fn mend_pool<'o>(&self, owners: impl Iterator<Item = &'o U16>, map: &FreeMap) {
+    fn repair_pool<'o>(&self, owners: impl Iterator<Item = &'o U16>, map: &FreeMap) {
         for (id, owner) in owners.enumerate() {
             if owner.get() as usize > LISTS {
                 owner.set(0);
@@ -72,7 +77,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Returns whether the record had to be freed.
-    fn mend_record(&self, index: u32) -> Result<bool> {
+    fn repair_record(&self, index: u32) -> Result<bool> {
         let (timer, state) = self.timer_at(index)?;
         let map = &self.segment.free_records;
         if self.confirmed_untruth(timer, state)?.is_some()

@@ -23,7 +23,7 @@ pub fn migrate(old: Version1, mut segment: Segment) -> Result<usize> {
         garbled += usize::from(matches!(timer, Timer::Garbled(_)));
         match timer {
             Timer::Free(generation) | Timer::Garbled(generation) => {
-                record.commit(State::idle(generation).bare(Phase::Free));
+                record.commit(State::idle(generation).bare(Phase::Free).without(State::KEYED));
                 continue;
             }
             Timer::Idle { generation, deadline, arg } => {
@@ -154,5 +154,5 @@ impl Host for Alone {
 
     fn wake(&self, _: &U32, _: u32) {}
 
-    fn wake_subscriber(&self, _: CallbackId, _: Holder, _: &U32, _: Waiters) {}
+    fn wake_subscriber(&self, _: SubscriberId, _: &U32, _: Waiters) {}
 }

@@ -7,7 +7,7 @@
 use crate::engine::Engine;
 use crate::engine::locking::{Blocked, Patience};
 use crate::engine::timer::cancel::Fate;
-use crate::format::{Holder, ListId, Lock, PROCESSES, Phase, SPARES, State, Status};
+use crate::format::{ListId, Lock, PROCESSES, Phase, SPARES, State, Status};
 use crate::{Fault, Host, Result};
 
 impl<H: Host> Engine<'_, H> {
@@ -62,7 +62,7 @@ impl<H: Host> Engine<'_, H> {
         // It may have died owing somebody a wake-up.
         let slots = self.segment.tables.slots.iter().filter_map(|slot| slot.id());
         slots.for_each(|slot| self.ring(slot, !0));
-        self.callbacks().for_each(|callback| self.rouse_subscriber(callback));
+        self.callbacks().for_each(|callback| self.rouse_subscribers(callback));
         complete
     }
 
@@ -84,8 +84,7 @@ impl<H: Host> Engine<'_, H> {
 
     /// The owner is read after `state`, and trusted only by a change that finds the same generation.
     fn is_owned_by(&self, index: u32, state: State, entry: usize) -> bool {
-        let owner = Holder(self.segment.details[index as usize].owner.get()).some();
-        state.is_allocated() && owner.is_some_and(|owner| owner.entry() == entry)
+        state.is_allocated() && self.segment.details[index as usize].owner() == Some(entry)
     }
 
     /// Frees a timer that `entry` owned, releases a record that it had claimed, or puts back an
@@ -107,6 +106,9 @@ impl<H: Host> Engine<'_, H> {
             let (timer, state) = self.timer_at(index)?;
             let in_its_name = state.agent() == entry;
             let done = match state.phase() {
+                Phase::Claimed if in_its_name && state.has(State::REPLACING) => {
+                    return self.finish_replacing(timer, state);
+                }
                 Phase::Claimed if in_its_name => {
                     self.release(timer, state);
                     true

@@ -71,8 +71,8 @@ impl<H: Host> Engine<'_, H> {
         Skiplist::new(&self.segment, id).insert(key, index)
     }
 
-    /// The dead holder may have owed a sleeper a wake-up.
-    fn ring_for(&self, id: ListId) {
+    /// Wakes whoever sleeps on a list. A dead holder may have owed them that.
+    pub(in crate::engine) fn ring_for(&self, id: ListId) {
         self.segment.tables.slots[id.slot()].id().into_iter().for_each(|slot| self.ring(slot, !0));
     }
 

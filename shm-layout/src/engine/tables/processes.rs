@@ -70,14 +70,19 @@ impl<'a, H: Host> Engine<'a, H> {
     pub(in crate::engine) fn occupy(&self, seat: &U32) -> Result<()> {
         loop {
             let holder = Holder(seat.load());
-            let (tenant, status) = self.segment.tables.processes[holder.entry()].holder();
-            if holder != Holder::NOBODY && tenant == holder && status != Status::Vacant {
+            if holder != Holder::NOBODY && self.is_tenant(holder) {
                 return Err(Fault::Taken(holder));
             }
             if seat.cas(holder.0, self.me.0) {
                 return Ok(());
             }
         }
+    }
+
+    /// Whether `holder` is attached, or is dead but not yet swept.
+    pub(in crate::engine) fn is_tenant(&self, holder: Holder) -> bool {
+        let (tenant, status) = self.segment.tables.processes[holder.entry()].holder();
+        tenant == holder && status != Status::Vacant
     }
 
     /// Frees the lcores and subscriptions of whoever has had `entry`.
@@ -89,5 +94,6 @@ impl<'a, H: Host> Engine<'a, H> {
                 let _ = seat.cas(holder.0, Holder::NOBODY.0);
             }
         }
+        tables.shares.iter().for_each(|share| share.vacate(entry));
     }
 }

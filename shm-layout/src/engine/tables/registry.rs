@@ -12,6 +12,7 @@ pub struct AdapterSettings {
     pub ticks: u64,
     pub capacity: u32,
     pub periodic: bool,
+    pub counts_unreceived: bool,
     pub created: u64,
 }
 
@@ -22,6 +23,7 @@ impl Slot {
             ticks: self.adapter_ticks.get(),
             capacity: self.adapter_capacity.get(),
             periodic: self.adapter_periodic.get() != 0,
+            counts_unreceived: self.counts_unreceived.get() != 0,
             created: self.adapter_created.get(),
         };
         (settings.ticks != 0 && settings.tick != 0).then_some(settings)
@@ -32,6 +34,8 @@ impl Slot {
         self.adapter_ticks.set(adapter.ticks);
         self.adapter_capacity.set(adapter.capacity);
         self.adapter_periodic.set(adapter.periodic.into());
+        self.counts_unreceived.set(adapter.counts_unreceived.into());
+        self.forget_destinations();
         self.adapter_created.set(adapter.created);
     }
 }

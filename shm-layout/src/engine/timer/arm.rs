@@ -158,6 +158,12 @@ impl<H: Host> Engine<'_, H> {
         if old.is(Phase::Running) && !self.runs_here(timer, old) {
             return Err(Fault::Running(self.runner_of(old)));
         }
+        if old.is_keyed()
+            && self.callback_of(timer, old) != arming.callback
+            && self.segment.key_of(timer.index(), old)?.is_some()
+        {
+            return timer.state().and(Err(Fault::KeyedElsewhere));
+        }
         let to = match access {
             Access::Spare(spare) => return Ok(self.arm_loose(&spare, timer, old, arming)),
             Access::List(to) => to,
@@ -275,7 +281,7 @@ impl<H: Host> Engine<'_, H> {
         self.unless_full(|| self.arm_claimed(|| self.claim_at(home, owned), &arming))
     }
 
-    fn arm_claimed<'t>(
+    pub(super) fn arm_claimed<'t>(
         &self,
         claim: impl FnOnce() -> Result<(Timer<'t>, State)>,
         arming: &Arming,

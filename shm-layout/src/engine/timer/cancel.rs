@@ -117,7 +117,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// A destructor cannot fail, so a free does without a list that it cannot map, too.
-    fn lock_to_free(&self, id: ListId) -> Result<Option<ListGuard<'_>>> {
+    pub(super) fn lock_to_free(&self, id: ListId) -> Result<Option<ListGuard<'_>>> {
         match self.lock_list(id, Patience::Brief) {
             Err(fault) if fault.is_out_of_reach() => Ok(None),
             list => list.map(Some),

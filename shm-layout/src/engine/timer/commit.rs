@@ -133,7 +133,7 @@ impl<H: Host> Engine<'_, H> {
         let (Under { intent, agent }, record) = (under, timer.record);
         let undo = match was.phase() {
             Phase::Idle => was,
-            Phase::Running => was.with_phase(Phase::Pending).with(State::REDELIVERED),
+            Phase::Running => self.mark_redelivered(timer, was).with_phase(Phase::Pending),
             _ => was.with_phase(Phase::Pending),
         };
         let undo = undo.unfiled().without(State::LATE).0 as u32;

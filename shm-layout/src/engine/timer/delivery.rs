@@ -3,7 +3,7 @@
 use super::cancel::Fate;
 use super::take::Due;
 use crate::engine::{Engine, Timer};
-use crate::format::{CallbackId, Phase, Runner, State, TimerId};
+use crate::format::{CallbackId, Key, Phase, Runner, State, TimerId};
 use crate::{Host, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,7 +12,9 @@ pub struct Expiry {
     pub callback: CallbackId,
     pub lcore: u8,
     pub periodic: bool,
-    pub redelivered: bool,
+    /// One, unless earlier deliveries of it were cut short or given back.
+    pub attempt: u16,
+    pub key: Option<Key>,
     pub arg: u64,
     /// Of the first tick that it stands for.
     pub deadline: u64,
@@ -25,10 +27,21 @@ pub struct Expiry {
 #[derive(Clone, Copy)]
 #[must_use]
 pub struct Claim<'a> {
-    timer: Timer<'a>,
+    pub(super) timer: Timer<'a>,
     /// The state in which it was taken.
     taken: State,
     /// A periodic timer's next deadline.
+    next: u64,
+    runner: Runner,
+    receipt: Receipt,
+}
+
+/// A [`Claim`] that belongs to no thread, and borrows nothing.
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct Ticket {
+    index: u32,
+    taken: State,
     next: u64,
     runner: Runner,
     receipt: Receipt,
@@ -42,6 +55,9 @@ pub struct Delivery<'e, 'a, H: Host> {
 
 /// Apart from the expiry, so that a poll builds only as much of that as its callback reads.
 struct Ending<'e, 'a, H: Host>(&'e Engine<'a, H>, Claim<'a>);
+
+/// Linux has no thread of this number.
+const NO_THREAD: u32 = 0;
 
 /// With any of these, a record's `entry` is not free to hold a receipt.
 const HAS_ENTRY: u64 = State::FILED | State::PERIODIC;
@@ -75,23 +91,14 @@ impl<'a, H: Host> Engine<'a, H> {
         due.taken.with_phase(Phase::Running).with_agent(self.me.entry())
     }
 
-    /// Makes a timer that is `Held`, or `Running` for a runner that is dead or is the caller, pending
-    /// again. Returns false if its state has changed.
-    pub(in crate::engine) fn put_back(&self, timer: Timer, old: State) -> bool {
-        let mark = if old.is(Phase::Running) { State::REDELIVERED } else { 0 };
-        let pending = old.with_phase(Phase::Pending).with_callback(self.callback_of(timer, old));
-        let (new, key) = (pending.with(mark).loose_after(old), timer.record.deadline().get());
-        // Commit. The next pass over the loose set files it.
-        self.leave_phase(timer, old, || {
-            self.commit_loose(timer, new, key, || timer.record.replace(old, new))
-        })
-    }
-
     /// For a timer that `thread` has just [started running](Engine::start_running).
     #[inline(always)]
     fn begin_delivery(&self, due: Due<'a>, thread: u32, now: u64) -> Result<(Expiry, Claim<'a>)> {
         let Due { timer, old, deadline, .. } = due;
-        let periodic = old.has(State::PERIODIC);
+        let (mut attempt, mut key, periodic) = (1, None, old.has(State::PERIODIC));
+        if old.has(State::KEYED | State::REDELIVERED) {
+            (attempt, key) = self.attempt_and_key(timer, self.running(due))?;
+        }
         let (missed, next) =
             if periodic { self.detail(timer).schedule()?.advance(deadline, now) } else { (0, 0) };
         if missed != 0 {
@@ -102,13 +109,31 @@ impl<'a, H: Host> Engine<'a, H> {
             callback: old.callback(),
             lcore: old.list().lcore() as u8,
             periodic,
-            redelivered: old.has(State::REDELIVERED),
+            attempt,
+            key,
             arg: timer.record.arg.get(),
             deadline,
             missed,
         };
         let (taken, runner) = (self.running(due), Runner::new(thread, old.callback()));
         Ok((expiry, Claim { timer, taken, next, runner, receipt: Receipt::POLLED }))
+    }
+
+    #[inline(never)]
+    fn attempt_and_key(&self, timer: Timer, running: State) -> Result<(u16, Option<Key>)> {
+        // What this process cannot map is left for another, or for a later try.
+        let key = self.segment.key_of(timer.index(), running).inspect_err(|_| {
+            let put_back = |state: State| match state.has(State::DOOMED) {
+                true => {
+                    self.finish_as(timer, state, state, Fate::Free, self.callback_of(timer, state))
+                }
+                false => self.put_back(timer, state),
+            };
+            while !put_back(timer.record.state()) {}
+            self.ring_for(running.list());
+        })?;
+        let attempt = if running.has(State::REDELIVERED) { self.count_attempt(timer) } else { 1 };
+        Ok((attempt, key.map(|(_, key)| key)))
     }
 
     /// As [`Engine::begin_delivery`], for the expiry of this `number` from its queue.
@@ -156,19 +181,27 @@ impl<'a, H: Host> Engine<'a, H> {
         }
     }
 
-    /// Ends a delivery from a queue with its work not done, so that it comes again, marked.
-    #[cold]
-    pub fn give_back(&self, claim: &Claim) {
-        while let Some(state) = self.still_running(claim) {
-            if state.has(State::DOOMED) {
-                self.finish_anyhow(*claim);
-            } else if self.requeue(claim.timer, state, state.with(State::REDELIVERED)) != Ok(true)
-                && self.put_back(claim.timer, state)
-            {
-                let slot = self.segment.tables.slots[state.list().slot()].id();
-                slot.into_iter().for_each(|slot| self.ring(slot, !0));
-            }
+    /// Takes a delivery away from the calling thread, so that any one thread can end it.
+    pub fn hold(&self, claim: Claim) -> Ticket {
+        let Claim { timer, taken, next, runner, receipt } = self.hand_over(claim, NO_THREAD);
+        Ticket { index: timer.index(), taken, next, runner, receipt }
+    }
+
+    /// Gives the calling thread a delivery that this engine [held](Engine::hold).
+    pub fn resume(&self, Ticket { index, taken, next, runner, receipt }: Ticket) -> Claim<'a> {
+        let record = self.segment.records.get(index as usize).expect("its record is mapped");
+        let timer = Timer { record, name: u64::from(taken.generation()) << 32 | u64::from(index) };
+        self.hand_over(Claim { timer, taken, next, runner, receipt }, self.host.thread())
+    }
+
+    /// A delivery that is over already is left alone: the timer may be another's by now.
+    fn hand_over<'t>(&self, claim: Claim<'t>, thread: u32) -> Claim<'t> {
+        if self.still_running(&claim).is_none() {
+            return Claim { runner: Runner::NONE, ..claim };
         }
+        let runner = Runner::new(thread, claim.runner.callback());
+        claim.timer.record.stamp.store(runner.0);
+        Claim { runner, ..claim }
     }
 
     #[inline(always)]
@@ -183,7 +216,8 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Leaves a plain one-shot idle, if it is just as it was taken.
     #[inline(always)]
     fn finish_untouched(&self, &Claim { timer, taken, runner, .. }: &Claim) -> bool {
-        let plain = !taken.has(State::PERIODIC | State::FREE_ON_DELIVERY | State::FILED);
+        let plain =
+            !taken.has(State::PERIODIC | State::FREE_ON_DELIVERY | State::FILED | State::KEYED);
         let untouched = timer.record.state() == taken && timer.record.stamp.get() == runner.0;
         let idle = taken.bare(Phase::Idle).with_callback(runner.callback());
         // Commit. A death before it has the expiry delivered again.
@@ -197,7 +231,7 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// The timer's state, unless this thread has since reset, stopped or freed it.
     #[inline(always)]
-    fn still_running(&self, claim: &Claim) -> Option<State> {
+    pub(super) fn still_running(&self, claim: &Claim) -> Option<State> {
         let state = claim.timer.record.state();
         let same = state.unfiled().without(State::DOOMED) == claim.taken.unfiled();
         (same && self.is_latest(claim) && claim.timer.runner() == Some(claim.runner))
@@ -209,7 +243,10 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline(always)]
     fn finish_from(&self, claim: &Claim, state: State) -> bool {
         let (timer, callback) = (claim.timer, claim.runner.callback());
-        if state.has(State::FREE_ON_DELIVERY | State::DOOMED) {
+        let has_key = || matches!(self.segment.key_of(timer.index(), state), Ok(Some(_)));
+        if state.has(State::FREE_ON_DELIVERY | State::DOOMED)
+            || state.is_keyed() && !state.has(State::PERIODIC) && has_key()
+        {
             return self.finish_as(timer, state, state, Fate::Free, callback);
         } else if !state.has(State::PERIODIC) {
             return self.finish_as(timer, state, state, Fate::Idle, callback);
@@ -237,9 +274,13 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
         &self.expiry
     }
 
+    pub fn claim(&self) -> &Claim<'a> {
+        &self.ending.1
+    }
+
     /// As [`Engine::give_back`].
     pub fn give_back(self) {
-        self.ending.0.give_back(&self.ending.1);
+        self.ending.0.give_back(self.claim());
     }
 }
 

@@ -6,7 +6,7 @@
 use super::arm::Access;
 use super::cancel::Fate;
 use crate::engine::{Arming, Engine, Found};
-use crate::format::{NEVER, Phase, SlotId, State, TimerId};
+use crate::format::{ListId, NEVER, Phase, SlotId, State, TimerId};
 use crate::sync::{U8, U64};
 use crate::{Fault, Host, Result};
 
@@ -64,7 +64,7 @@ pub struct Burst<'e, 'a, H: Host> {
     slot: SlotId,
     lcore: usize,
     access: Option<Access<'e>>,
-    /// How many more timers the list has than its skiplist has entries.
+    /// How many more timers count against the capacity than the skiplist has entries.
     unfiled: i64,
     earliest: u64,
 }
@@ -76,8 +76,14 @@ impl<'a, H: Host> Engine<'a, H> {
 
     /// Whether an event of timer `id` is still to be received.
     pub fn event_is_armed(&self, id: TimerId) -> bool {
-        let to_come = |state: State| state.has(State::PERIODIC) || !state.is(Phase::Running);
-        self.state(id).is_ok_and(|state| state.is_armed() && to_come(state))
+        self.state(id).is_ok_and(State::has_expiry_to_come)
+    }
+
+    /// How many timers count against the capacity of the adapter whose list this is.
+    pub fn adapter_load(&self, list: ListId) -> u64 {
+        let queues = self.segment.tables.slots[list.slot()].destinations();
+        let unreceived = queues.map(|callback| u64::from(self.queue(callback).len()));
+        u64::from(self.segment.waiting(list)) + unreceived.sum::<u64>()
     }
 }
 
@@ -91,16 +97,15 @@ impl<'e, H: Host> Burst<'e, '_, H> {
                     self.slot.list(self.lcore),
                     self.engine.lock_for_arming(self.slot, self.lcore)?,
                 );
-                let (segment, filed) =
-                    (self.engine.segment(), || self.engine.segment().list(id).head.len.get());
-                self.unfiled = i64::from(segment.waiting(id)) - i64::from(filed());
+                let filed = self.engine.segment().list(id).head.len.get();
+                self.unfiled = self.engine.adapter_load(id) as i64 - i64::from(filed);
                 Ok(none.insert(access))
             }
         }
     }
 
     /// Arms `cell` with a new detached timer on this burst's list, unless it is armed, `arming`
-    /// is a refusal, or the list has `capacity` timers.
+    /// is a refusal, or the adapter's [load](Engine::adapter_load) is `capacity`.
     pub fn arm_event(
         &mut self,
         cell: &EventCell,
@@ -108,6 +113,14 @@ impl<'e, H: Host> Burst<'e, '_, H> {
         capacity: u32,
     ) -> Result<Option<EventRefusal>> {
         let (engine, list) = (self.engine, self.engine.segment.list(self.slot.list(self.lcore)));
+        let slot = engine.segment.slot(self.slot);
+        if let Ok(Arming { callback, schedule: None, .. }) = arming
+            && slot.counts_unreceived.get() != 0
+            && engine.check_callback(callback).is_ok()
+            && slot.add_destination(callback)
+        {
+            self.access = None;
+        }
         self.access()?;
         let (previous, waiting) = (cell.timer(), i64::from(list.head.len.get()) + self.unfiled);
         if engine.event_is_armed(previous) {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::engine::locking::Patience;
 use crate::engine::{Engine, Timer};
-use crate::format::{Holder, NEVER, Phase, State, TimerId};
+use crate::format::{NEVER, Phase, State, TimerId};
 use crate::{Fault, Host, Result};
 
 impl<'a, H: Host> Engine<'a, H> {
@@ -76,7 +76,7 @@ impl<'a, H: Host> Engine<'a, H> {
             })
         });
         let (timer, state) = self.timer_at(won.ok_or(Fault::TimersFull)? as u32)?;
-        self.detail(timer).owner.set(if owned { self.me } else { Holder::NOBODY }.0);
+        self.detail(timer).set_owner(owned.then_some(self.me.entry()));
         Ok((timer, state))
     }
 
@@ -94,7 +94,7 @@ impl<'a, H: Host> Engine<'a, H> {
             return None;
         }
         self.segment.free_records.mark(index as usize);
-        self.detail(timer).owner.set(if owned { self.me } else { Holder::NOBODY }.0);
+        self.detail(timer).set_owner(owned.then_some(self.me.entry()));
         Some((timer, claimed))
     }
 
@@ -107,8 +107,17 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Returns a claimed record to the pool. It can be repeated after a death.
     #[inline]
     pub(in crate::engine) fn release(&self, timer: Timer, claimed: State) {
+        if claimed.is_keyed() {
+            self.release_key(timer);
+        }
         self.segment.free_records.unmark(timer.index() as usize);
-        timer.record.commit(claimed.bare(Phase::Free));
+        timer.record.commit(claimed.bare(Phase::Free).without(State::KEYED));
+    }
+
+    /// If the index cannot be mapped, the entry stays behind, and nobody believes it.
+    #[inline(never)]
+    fn release_key(&self, timer: Timer) {
+        let _ = self.segment.unindex_key(timer.index());
     }
 
     fn make_idle(&self, claimed: Timer, idle: State) {

@@ -144,6 +144,7 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
             return false;
         }
         segment.tables.slots[held.list().slot()].retries.fetch_add(1);
+        segment.callback(held.callback()).queue.held.fetch_add(1);
         let waiting = self.held.entry(held.callback()).or_default();
         // Timers that are re-armed while they wait come round again, and must not pile up.
         if waiting.len() >= 2 * segment.records.len() {
