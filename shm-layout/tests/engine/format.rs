@@ -71,7 +71,15 @@ fn a_segment_of_this_version_is_kept() {
 
 /// The reverse of [`dump`], into the words of a world.
 fn load(text: &str) -> World {
-    let world = World::new(KEPT_TIMERS);
+    load_into(World::new(KEPT_TIMERS), text)
+}
+
+/// Its world only lends its words, of which version 1 needs more.
+fn load_version_1() -> World {
+    load_into(World::new(10_000), include_str!("version-1.words"))
+}
+
+fn load_into(world: World, text: &str) -> World {
     let words = world.storage.words();
     words.iter().for_each(|word| word.set(0));
     for line in text.lines() {
@@ -84,7 +92,7 @@ fn load(text: &str) -> World {
 
 #[test]
 fn a_segment_left_by_version_1_is_migrated_with_every_timer() {
-    let (old, world) = (load(include_str!("version-1.words")), load(""));
+    let (old, world) = (load_version_1(), load(""));
     assert_eq!(
         migrate(Version1::view(old.storage.words()).unwrap(), world.storage.segment()),
         Ok(0)
@@ -102,7 +110,7 @@ fn a_segment_left_by_version_2_opens_with_every_timer() {
 
 #[test]
 fn a_damaged_segment_of_version_1_migrates_to_a_sound_one() {
-    let old = load(include_str!("version-1.words"));
+    let old = load_version_1();
     let in_use: Vec<_> = old.storage.words()[6..].iter().filter(|word| word.get() != 0).collect();
     let mut lost = 0;
     for seed in 0..60 {
