@@ -26,6 +26,36 @@
 // - Times are nanoseconds, and deadlines are on the clock of shmtimer_now().
 // - Zero a struct that has a `size`, and set that to its sizeof, for output too. A field left zero
 //   takes its default. Later releases add fields only at the end.
+//
+// Errors
+//
+// EINVAL     A null pointer, a bad value or `size`, or a call that makes no sense for that slot.
+// EBADF      The handle is closed, or of another kind; or the segment has grown, and the program
+//            has closed the library's descriptors.
+// ESTALE     The timer, slot or adapter was freed, or is another segment's.
+// ENOENT     No such segment, name, key, callback ID or bound handler; nobody holds that lcore; the
+//            event timer is not armed.
+// EEXIST     The name is taken, or the prefix has a primary.
+// EBUSY      The timer is being delivered, the slot holds timers, or the lcore, subscription or
+//            listing is taken.
+// EAGAIN     The segment is still being laid out; or it has grown beyond this process's limit on
+//            locked memory.
+// EALREADY   The event timer is armed, or cancelled, already; the expiry was given back or held.
+// ERANGE     An event timer's timeout is out of range, or a buffer is too small.
+// ENOSPC     No timer, slot, callback ID, lcore, shared subscription or process entry is free,
+//            there is no memory for another key, or the adapter is full.
+// ENOMEM     There is too little shared memory for the segment or for its growth, or this process
+//            has no address space for what it has grown by.
+// EMFILE     Too many handles or descriptors are open.
+// ETIMEDOUT  The call waited for a paused process until the lock time-out. Nothing was changed.
+// EACCES     The segment is another user's, or cannot be trusted.
+// EPROTO     The segment has another release's format.
+// EUCLEAN    The segment is damaged.
+// ECHILD     The handle was inherited through fork().
+// E2BIG      A struct sets a field that this release lacks.
+// ENOTRECOVERABLE  A bug in shmtimer, caught before it reached your code.
+//
+// When a system call fails, its own errno is passed on.
 
 #ifndef SHMTIMER_H
 #define SHMTIMER_H
@@ -89,7 +119,7 @@
 // Arm flag: use the next of the client's lcores, round robin.
 #define SHMTIMER_ARM_ON_ANY 2
 
-// Arm flag: free a one-shot once it has been delivered.
+// Arm flag: free a one-shot once it has been delivered. One that is stopped stays allocated.
 #define SHMTIMER_ARM_FREE_ON_DELIVERY 4
 
 // Stop outcome: it was armed, and nothing more of that arming will be delivered.
@@ -101,10 +131,31 @@
 // Stop outcome: another thread is delivering it. A stop has changed nothing.
 #define SHMTIMER_STOP_RUNNING 2
 
+// The most bytes in a key.
+#define SHMTIMER_MAX_KEY 64
+
+// Stage: it is allocated, but not armed.
+#define SHMTIMER_STAGE_IDLE 0
+
+// Stage: it is on a list, waiting for its deadline or for a poll.
+#define SHMTIMER_STAGE_WAITING 1
+
+// Stage: it is due, and waits for a subscriber.
+#define SHMTIMER_STAGE_QUEUED 2
+
+// Stage: it is being delivered.
+#define SHMTIMER_STAGE_RUNNING 3
+
+// Info flag: it has never been armed, so `callback` and `arg` say nothing.
+#define SHMTIMER_INFO_NEVER_ARMED 1
+
+// Info flag: it is freed once it has been delivered.
+#define SHMTIMER_INFO_FREE_ON_DELIVERY 2
+
 // Expiry flag: the timer goes on after this.
 #define SHMTIMER_EXPIRY_PERIODIC 1
 
-// Expiry flag: a process died while delivering it, so it may have been acted on already.
+// Expiry flag: this is not the first attempt, so it may have been acted on already.
 #define SHMTIMER_EXPIRY_REDELIVERED 2
 
 // Event state: it is new, or its event has been received.
@@ -130,6 +181,12 @@ typedef struct shmtimer_adapter_t shmtimer_adapter_t;
 
 // This process's attachment to a segment.
 typedef struct shmtimer_client_t shmtimer_client_t;
+
+// A delivery that belongs to no thread, and may outlive its subscription.
+typedef struct shmtimer_held_t shmtimer_held_t;
+
+// A walk through a segment's timers. It holds no lock, so it may be as slow as it likes.
+typedef struct shmtimer_listing_t shmtimer_listing_t;
 
 // A primary that runs on threads of this process.
 typedef struct shmtimer_primary_t shmtimer_primary_t;
@@ -157,6 +214,10 @@ typedef struct shmtimer_attach_options_t {
     uint64_t wake_margin_ns;
     // SHMTIMER_ATTACH_ flags.
     uint64_t flags;
+    // Holds this many free lcores, up to 128, and spreads over them the threads that enter none.
+    // Each thread keeps the one that it first gets. In a polled slot, poll shmtimer_lcores()
+    // rather than the caller's own. It excludes `lcores`. Default: those threads share one list.
+    size_t threads;
 } shmtimer_attach_options_t;
 
 // A set of lcores. Where a function takes a pointer to one, null means the caller's lcore.
@@ -240,6 +301,42 @@ typedef struct shmtimer_arm_t {
 // Told the id and argument of each timer that shmtimer_stop_all() stops.
 typedef void (*shmtimer_stopped_fn)(shmtimer_timer_id_t timer, uint64_t arg, void *context);
 
+// A timer as it was a moment ago. A field that does not apply is zero.
+typedef struct shmtimer_timer_info_t {
+    // The sizeof this struct.
+    size_t size;
+    // Its id.
+    shmtimer_timer_id_t id;
+    // The argument of its latest arming.
+    uint64_t arg;
+    // When it is or was due, unless it is idle.
+    uint64_t deadline_ns;
+    // Its period, if it is periodic.
+    uint64_t period_ns;
+    // For SHMTIMER_MISSED_CATCH_UP.
+    uint64_t backlog_ns;
+    // SHMTIMER_INFO_ flags.
+    uint64_t flags;
+    // The process that it dies with, by its PID in its own namespace. A detached timer has none.
+    uint32_t owner;
+    // The slot that it is armed in, unless it is idle.
+    shmtimer_slot_id_t slot;
+    // The lcore whose list it is armed on, unless it is idle.
+    uint32_t lcore;
+    // The callback ID of its latest arming.
+    shmtimer_callback_id_t callback;
+    // A SHMTIMER_STAGE_ constant.
+    uint8_t stage;
+    // A SHMTIMER_MISSED_ constant, if it is periodic.
+    uint8_t missed_ticks;
+    // Zero.
+    uint32_t reserved;
+    // How many bytes its key has, if it has one.
+    uint32_t key_len;
+    // Its key, and then NULs.
+    char key[72];
+} shmtimer_timer_info_t;
+
 // Which lists a poll covers, and how far it goes.
 typedef struct shmtimer_poll_t {
     // The sizeof this struct.
@@ -253,6 +350,7 @@ typedef struct shmtimer_poll_t {
 } shmtimer_poll_t;
 
 // A timer that has come due. It is the library's, and lasts until the callback returns.
+// It has no pointers, so a copy can be kept.
 typedef struct shmtimer_expiry_t {
     // How many bytes of this struct the library has.
     size_t size;
@@ -272,12 +370,21 @@ typedef struct shmtimer_expiry_t {
     shmtimer_callback_id_t callback;
     // Zero.
     uint16_t reserved;
+    // 1 the first time, and one more each time that it is given back or its receiver dies. It
+    // stops at 65,535.
+    uint32_t attempt;
+    // How many bytes the timer's key has, or 0 if it has none.
+    uint32_t key_len;
+    // The key, and then NULs.
+    char key[72];
 } shmtimer_expiry_t;
 
-// Handles an expiry, under no lock. The expiry counts as delivered when this returns.
+// Handles an expiry, under no lock. The expiry counts as delivered when this returns, unless it
+// has been given back or held.
 typedef void (*shmtimer_expiry_fn)(const struct shmtimer_expiry_t *expiry, void *context);
 
-// Handles `count` expiries, at least one. They all count as delivered when this returns.
+// Handles `count` expiries, at least one. Those not given back or held count as delivered when
+// this returns.
 typedef void (*shmtimer_batch_fn)(const struct shmtimer_expiry_t *const *expiries,
                                   size_t count,
                                   void *context);
@@ -300,7 +407,7 @@ typedef struct shmtimer_stats_t {
     uint64_t queued;
 } shmtimer_stats_t;
 
-// An adapter's settings. Only `periodic` has a default.
+// An adapter's settings. Only `periodic` and `count_unreceived` have defaults.
 typedef struct shmtimer_adapter_config_t {
     // The sizeof this struct.
     size_t size;
@@ -312,6 +419,10 @@ typedef struct shmtimer_adapter_config_t {
     uint32_t capacity;
     // 1 if its timers repeat until they are cancelled, or 0.
     uint32_t periodic;
+    // 1 if events that nobody has received yet count against the capacity too, or 0. An absent
+    // consumer then cannot use up the segment's timers. All that waits in a queue which the
+    // adapter has delivered to counts, whoever armed it.
+    uint64_t count_unreceived;
 } shmtimer_adapter_config_t;
 
 // What an adapter has done since it was created.
@@ -360,7 +471,8 @@ int shmtimer_attach(const struct shmtimer_attach_options_t *options,
                     struct shmtimer_client_t **client);
 
 // Closes the handle. The process detaches, and its owned timers go, once the client's
-// subscriptions and adapters are closed too and the calls under way have returned.
+// subscriptions, adapters, listings and held deliveries are closed too, and the calls under way
+// have returned.
 int shmtimer_detach(struct shmtimer_client_t *client);
 
 // Returns how many timers the segment can hold.
@@ -369,7 +481,8 @@ int shmtimer_capacity(struct shmtimer_client_t *client);
 // Gives the lcores that the client holds.
 int shmtimer_lcores(struct shmtimer_client_t *client, struct shmtimer_lcores_t *held);
 
-// Returns the caller's lcore: the one that this thread has entered, or else the client's lowest.
+// Returns the caller's lcore: the one that this thread has entered, or else the client's lowest,
+// or the one that the `threads` option has spread it to.
 int shmtimer_lcore(struct shmtimer_client_t *client);
 
 // Makes one of the client's lcores the calling thread's, and pins the thread to its CPUs if the
@@ -465,7 +578,8 @@ int shmtimer_prefetch(struct shmtimer_client_t *client,
                       const shmtimer_timer_id_t *timers,
                       size_t count);
 
-// Allocates a detached timer, which outlives this process until somebody frees it.
+// Allocates a detached timer, which outlives this process until somebody frees it. To find a
+// timer again after a restart, use shmtimer_arm_key() instead.
 int shmtimer_detached_timer(struct shmtimer_client_t *client, shmtimer_timer_id_t *timer);
 
 // Allocates a detached timer and arms it. If this process dies, it has done both or neither.
@@ -524,7 +638,8 @@ int shmtimer_alt_stop_sync(struct shmtimer_client_t *client,
                            shmtimer_timer_id_t timer);
 
 // Stops every timer on the given lists of `slot`, but those being delivered, and returns how
-// many. `stopped` may be null. It looks through every timer of the segment.
+// many. `stopped` may be null. It looks through every timer of the segment. The timers stay
+// allocated, so free the detached ones in `stopped` unless you will arm them again.
 int shmtimer_stop_all(struct shmtimer_client_t *client,
                       shmtimer_slot_id_t slot,
                       const struct shmtimer_lcores_t *lcores,
@@ -539,6 +654,67 @@ int shmtimer_pending(struct shmtimer_client_t *client, shmtimer_timer_id_t timer
 int shmtimer_deadline(struct shmtimer_client_t *client,
                       shmtimer_timer_id_t timer,
                       uint64_t *deadline);
+
+// Arms the timer of a key, which is made if there is none, and gives its id unless `timer` is
+// null. If this process dies during the call, the call happens whole or not at all.
+//
+// A key is any 1 to 64 bytes, and names a detached timer within the arming's callback ID. A
+// one-shot is freed once it has been delivered, unless its key was armed again meanwhile. Any
+// thread may do that. The key then gets a new id, unless that thread is the one delivering it.
+// Gives -ENOSPC if there is no free timer, or no memory for another key.
+int shmtimer_arm_key(struct shmtimer_client_t *client,
+                     shmtimer_slot_id_t slot,
+                     const void *key,
+                     size_t key_len,
+                     const struct shmtimer_arm_t *arm,
+                     shmtimer_timer_id_t *timer);
+
+// As shmtimer_arm_key(), returning 1; but a key that still has an expiry to come is left as it
+// is, and the result is 0. Of any number of processes that race to do this, exactly one gets 1.
+// A one-shot that is being delivered has no expiry to come.
+int shmtimer_arm_key_if_absent(struct shmtimer_client_t *client,
+                               shmtimer_slot_id_t slot,
+                               const void *key,
+                               size_t key_len,
+                               const struct shmtimer_arm_t *arm,
+                               shmtimer_timer_id_t *timer);
+
+// Gives the timer of a key within `callback`, or -ENOENT.
+int shmtimer_find_key(struct shmtimer_client_t *client,
+                      shmtimer_callback_id_t callback,
+                      const void *key,
+                      size_t key_len,
+                      shmtimer_timer_id_t *timer);
+
+// Cancels and frees the timer of a key, as shmtimer_free_timer() does. If there is none, the
+// outcome is SHMTIMER_STOP_NOT_PENDING.
+int shmtimer_cancel_key(struct shmtimer_client_t *client,
+                        shmtimer_callback_id_t callback,
+                        const void *key,
+                        size_t key_len);
+
+// Says how `timer` is armed.
+int shmtimer_timer_info(struct shmtimer_client_t *client,
+                        shmtimer_timer_id_t timer,
+                        struct shmtimer_timer_info_t *info);
+
+// Opens a listing of every allocated timer, idle ones included, in no useful order. A timer that
+// exists throughout comes exactly once. One that is allocated or freed meanwhile may come or not.
+// Any of them can be freed along the way.
+int shmtimer_list(struct shmtimer_client_t *client, struct shmtimer_listing_t **listing);
+
+// shmtimer_list(), for the timers whose latest arming names `callback`. It looks through every
+// timer of the segment.
+int shmtimer_list_callback(struct shmtimer_client_t *client,
+                           shmtimer_callback_id_t callback,
+                           struct shmtimer_listing_t **listing);
+
+// Gives the next timer and returns 1; 0 at the end. A failure to read the segment ends the
+// listing. Gives -EBUSY while another thread is in this call with the same listing.
+int shmtimer_listing_next(struct shmtimer_listing_t *listing, struct shmtimer_timer_info_t *info);
+
+// Closes the handle, at the listing's end or before.
+int shmtimer_listing_close(struct shmtimer_listing_t *listing);
 
 // Calls `handler` for each due timer of `slot`, in deadline order, and returns how many there
 // were. What the handler arms is left for the next poll. `poll` may be null.
@@ -579,6 +755,14 @@ int shmtimer_subscribe(struct shmtimer_client_t *client,
                        shmtimer_callback_id_t callback,
                        struct shmtimer_subscription_t **subscription);
 
+// Becomes one of the subscribers of `callback`, in any processes. Each expiry goes to exactly one
+// of them, and wakes only one. When one dies or leaves, the others get what it had not finished.
+// This and shmtimer_subscribe() refuse each other with -EBUSY. A segment has room for 1,024
+// shared subscriptions, and then gives -ENOSPC.
+int shmtimer_subscribe_shared(struct shmtimer_client_t *client,
+                              shmtimer_callback_id_t callback,
+                              struct shmtimer_subscription_t **subscription);
+
 // Closes the handle. The subscription ends, and its descriptor is closed, once the calls under
 // way have returned. One that is waiting gives -EBADF within about 250 ms.
 int shmtimer_unsubscribe(struct shmtimer_subscription_t *subscription);
@@ -602,6 +786,37 @@ int shmtimer_recv_batch(struct shmtimer_subscription_t *subscription,
 // Returns a descriptor for epoll or poll, which is readable while expiries may be waiting. Do not
 // read from it or close it: call shmtimer_recv() with a timeout of 0 until that returns 0.
 int shmtimer_subscription_fd(struct shmtimer_subscription_t *subscription);
+
+// In a handler of shmtimer_recv() or shmtimer_recv_batch(), ends a delivery with its work not
+// done. `expiry` is the pointer that the handler was given, not a copy. The expiry comes again
+// after `delay_ns`, to any subscriber, with a higher `attempt`; with 0, from the back of its queue.
+//
+// After a delay, a one-shot has the end of that delay as its deadline. A periodic timer keeps its
+// deadline and its phase, and the ticks in between count as missed. Nothing comes again of a
+// timer that has been reset, stopped or freed since it was received.
+int shmtimer_give_back(const struct shmtimer_expiry_t *expiry, uint64_t delay_ns);
+
+// In a handler as for shmtimer_give_back(), lets the delivery go on after the handler returns.
+// Copy `*expiry` if you need it then. Any thread ends the delivery, and closes `*held`, with one
+// of the shmtimer_held_ functions. If the process dies first, the expiry is delivered again.
+//
+// The timer counts as running meanwhile, so no thread can reset or stop it by its id. Use
+// shmtimer_held_reset(), free it, or arm its key. A process can hold 65,536 deliveries. One more
+// gives -EMFILE, and is still the handler's.
+int shmtimer_hold(const struct shmtimer_expiry_t *expiry, struct shmtimer_held_t **held);
+
+// Ends a held delivery, with its work done.
+int shmtimer_held_finish(struct shmtimer_held_t *held);
+
+// Ends a held delivery as shmtimer_give_back() does.
+int shmtimer_held_give_back(struct shmtimer_held_t *held, uint64_t delay_ns);
+
+// Ends a held delivery and arms its timer as shmtimer_alt_reset() does, in one step. If that
+// fails, the expiry is given back. Either way the handle is closed.
+int shmtimer_held_reset(struct shmtimer_held_t *held,
+                        shmtimer_slot_id_t slot,
+                        const struct shmtimer_arm_t *arm,
+                        uint64_t *deadline);
 
 // Gives the sums for the given lists of `slot`.
 int shmtimer_stats(struct shmtimer_client_t *client,

@@ -8,7 +8,7 @@ use shmtimer::event::{Adapter, AdapterConfig, AdapterStats};
 
 use crate::args::{self, Growing, required};
 use crate::client::{CLIENTS, shmtimer_client_t};
-use crate::error::{Failure, call};
+use crate::error::{Failure, Result, call};
 use crate::handle::{Kind, Table};
 use crate::names::found;
 use crate::subscription::{SUBSCRIPTIONS, shmtimer_subscription_t};
@@ -22,7 +22,7 @@ impl Kind for shmtimer_adapter_t {
 
 pub(crate) static ADAPTERS: Table<shmtimer_adapter_t, Adapter> = Table::new();
 
-/// An adapter's settings. Only `periodic` has a default.
+/// An adapter's settings. Only `periodic` and `count_unreceived` have defaults.
 #[repr(C)]
 pub struct shmtimer_adapter_config_t {
     /// The sizeof this struct.
@@ -35,6 +35,10 @@ pub struct shmtimer_adapter_config_t {
     pub capacity: u32,
     /// 1 if its timers repeat until they are cancelled, or 0.
     pub periodic: u32,
+    /// 1 if events that nobody has received yet count against the capacity too, or 0. An absent
+    /// consumer then cannot use up the segment's timers. All that waits in a queue which the
+    /// adapter has delivered to counts, whoever armed it.
+    pub count_unreceived: u64,
 }
 
 // SAFETY: integers with no gaps, the size first.
@@ -66,6 +70,11 @@ unsafe impl Growing for shmtimer_adapter_stats_t {
     const FIRST_SIZE: usize = 48;
 }
 
+fn truth(value: u64, name: &str) -> Result<bool> {
+    let bad = || Failure::new(libc::EINVAL, format_args!("`{name}` is a truth; give 0 or 1"));
+    (value <= 1).then_some(value == 1).ok_or_else(bad)
+}
+
 /// Creates an adapter, stopped. It takes a slot, whose name is `name`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn shmtimer_adapter_create(
@@ -79,12 +88,9 @@ pub unsafe extern "C" fn shmtimer_adapter_create(
         // SAFETY: the pointer contract.
         let (name, given) = unsafe { (args::name(name)?, Growing::read(config)?) };
         let [tick, max_timeout] = [given.tick_ns, given.max_timeout_ns].map(Duration::from_nanos);
-        let config = AdapterConfig::new(tick, max_timeout, given.capacity);
-        let config = match given.periodic {
-            0 => config,
-            1 => config.periodic(),
-            _ => return Err(Failure::new(libc::EINVAL, "`periodic` is a truth; give 0 or 1")),
-        };
+        let mut config = AdapterConfig::new(tick, max_timeout, given.capacity);
+        config.periodic = truth(given.periodic.into(), "periodic")?;
+        config.count_unreceived = truth(given.count_unreceived, "count_unreceived")?;
         adapter.write(ADAPTERS.open(|| Ok(Adapter::create(&client, name, config)?))?);
         Ok(0)
     })
@@ -159,6 +165,7 @@ pub unsafe extern "C" fn shmtimer_adapter_config(
             max_timeout_ns: settings.max_timeout.as_nanos() as u64,
             capacity: settings.capacity,
             periodic: settings.periodic.into(),
+            count_unreceived: settings.count_unreceived.into(),
         };
         // SAFETY: the pointer contract.
         unsafe { settings.write(config) }.map(|()| 0)

@@ -73,9 +73,6 @@ pub(crate) unsafe trait Growing: Sized {
     ///
     /// The pointer contract.
     unsafe fn write(self, to: *mut Self) -> Result<()> {
-        if to.is_null() {
-            return Err(Failure::null(Self::NAME));
-        }
         // SAFETY: the caller's struct has `size` bytes, and no more are written.
         unsafe {
             let size = Self::size_at(to)?;
@@ -86,12 +83,17 @@ pub(crate) unsafe trait Growing: Sized {
         Ok(())
     }
 
+    /// The `size` of the caller's struct, if that is there and makes sense.
+    ///
     /// # Safety
     ///
-    /// The pointer contract, and `at` is not null.
+    /// The pointer contract.
     #[inline(always)]
     unsafe fn size_at(at: *const Self) -> Result<usize> {
         const { assert!(Self::FIRST_SIZE <= size_of::<Self>()) };
+        if at.is_null() {
+            return Err(Failure::null(Self::NAME));
+        }
         // SAFETY: the size comes first.
         let size = unsafe { at.cast::<usize>().read() };
         if (Self::FIRST_SIZE..=LARGEST_STRUCT).contains(&size) {
@@ -105,6 +107,11 @@ pub(crate) unsafe trait Growing: Sized {
 #[inline(always)]
 pub(crate) fn required<T>(pointer: Option<T>, name: &str) -> Result<T> {
     pointer.ok_or_else(|| Failure::null(name))
+}
+
+#[inline(always)]
+pub(crate) fn flag(is_set: bool, flag: u64) -> u64 {
+    if is_set { flag } else { 0 }
 }
 
 #[inline(always)]

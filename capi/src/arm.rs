@@ -27,7 +27,7 @@ pub const SHMTIMER_MISSED_DELAY: u8 = 2;
 pub const SHMTIMER_ARM_ON_LCORE: u64 = 1;
 /// Arm flag: use the next of the client's lcores, round robin.
 pub const SHMTIMER_ARM_ON_ANY: u64 = 2;
-/// Arm flag: free a one-shot once it has been delivered.
+/// Arm flag: free a one-shot once it has been delivered. One that is stopped stays allocated.
 pub const SHMTIMER_ARM_FREE_ON_DELIVERY: u64 = 4;
 
 /// When a timer is to fire, where, and with what.

@@ -43,6 +43,10 @@ pub struct shmtimer_attach_options_t {
     pub wake_margin_ns: u64,
     /// SHMTIMER_ATTACH_ flags.
     pub flags: u64,
+    /// Holds this many free lcores, up to 128, and spreads over them the threads that enter none.
+    /// Each thread keeps the one that it first gets. In a polled slot, poll shmtimer_lcores()
+    /// rather than the caller's own. It excludes `lcores`. Default: those threads share one list.
+    pub threads: usize,
 }
 
 // SAFETY: integers and pointers of eight bytes, the size first.
@@ -129,6 +133,9 @@ pub unsafe extern "C" fn shmtimer_attach(
         if let Some(cores) = cores {
             options = options.lcores(cores);
         }
+        if given.threads != 0 {
+            options = options.threads(given.threads);
+        }
         if let Some(timeout) = duration_if_set(given.lock_timeout_ns) {
             options = options.lock_timeout(timeout);
         }
@@ -141,7 +148,8 @@ pub unsafe extern "C" fn shmtimer_attach(
 }
 
 /// Closes the handle. The process detaches, and its owned timers go, once the client's
-/// subscriptions and adapters are closed too and the calls under way have returned.
+/// subscriptions, adapters, listings and held deliveries are closed too, and the calls under way
+/// have returned.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_detach(client: *mut shmtimer_client_t) -> c_int {
     call(|| CLIENTS.close(client).map(|_| 0))
@@ -166,7 +174,8 @@ pub extern "C" fn shmtimer_lcores(
     })
 }
 
-/// Returns the caller's lcore: the one that this thread has entered, or else the client's lowest.
+/// Returns the caller's lcore: the one that this thread has entered, or else the client's lowest,
+/// or the one that the `threads` option has spread it to.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_lcore(client: *mut shmtimer_client_t) -> c_int {
     call(|| Ok(CLIENTS.get(client)?.lcore().id().into()))

@@ -78,6 +78,7 @@ impl From<Error> for Failure {
             Error::SlotInUse { .. } | Error::Running { .. } => EBUSY,
             Error::LcoresFull | Error::ProcessesFull | Error::TimersFull { .. } => ENOSPC,
             Error::SlotsFull | Error::CallbacksFull | Error::NoRoomForArray { .. } => ENOSPC,
+            Error::KeysFull { .. } | Error::SubscribersFull => ENOSPC,
             Error::NameTaken => EEXIST,
             Error::StaleTimer | Error::StaleSlot => libc::ESTALE,
             Error::Locked { .. } => libc::ETIMEDOUT,

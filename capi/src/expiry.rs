@@ -1,20 +1,22 @@
 //! What a callback is told.
 
-use std::ffi::c_void;
+use std::ffi::{c_char, c_void};
 
 use shmtimer::Expiry;
 
-use crate::args::required;
+use crate::args::{flag, required};
 use crate::error::Result;
+use crate::keys::key_fields;
 use crate::names::shmtimer_callback_id_t;
 use crate::timer::shmtimer_timer_id_t;
 
 /// Expiry flag: the timer goes on after this.
 pub const SHMTIMER_EXPIRY_PERIODIC: u64 = 1;
-/// Expiry flag: a process died while delivering it, so it may have been acted on already.
+/// Expiry flag: this is not the first attempt, so it may have been acted on already.
 pub const SHMTIMER_EXPIRY_REDELIVERED: u64 = 2;
 
 /// A timer that has come due. It is the library's, and lasts until the callback returns.
+/// It has no pointers, so a copy can be kept.
 #[repr(C)]
 pub struct shmtimer_expiry_t {
     /// How many bytes of this struct the library has.
@@ -35,16 +37,24 @@ pub struct shmtimer_expiry_t {
     pub callback: shmtimer_callback_id_t,
     /// Zero.
     pub reserved: u16,
+    /// 1 the first time, and one more each time that it is given back or its receiver dies. It
+    /// stops at 65,535.
+    pub attempt: u32,
+    /// How many bytes the timer's key has, or 0 if it has none.
+    pub key_len: u32,
+    /// The key, and then NULs.
+    pub key: [c_char; 72],
 }
 
-/// Handles an expiry, under no lock. The expiry counts as delivered when this returns.
+/// Handles an expiry, under no lock. The expiry counts as delivered when this returns, unless it
+/// has been given back or held.
 pub type shmtimer_expiry_fn =
     Option<unsafe extern "C" fn(expiry: *const shmtimer_expiry_t, context: *mut c_void)>;
 
 impl From<&Expiry> for shmtimer_expiry_t {
     #[inline]
     fn from(expiry: &Expiry) -> Self {
-        let flag = |set, flag| if set { flag } else { 0 };
+        let (key, key_len) = key_fields(expiry.key());
         Self {
             size: size_of::<Self>(),
             timer: expiry.timer().to_bits(),
@@ -56,6 +66,9 @@ impl From<&Expiry> for shmtimer_expiry_t {
             lcore: expiry.lcore().id().into(),
             callback: expiry.callback().to_bits(),
             reserved: 0,
+            attempt: expiry.attempt(),
+            key_len,
+            key,
         }
     }
 }

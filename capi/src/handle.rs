@@ -21,8 +21,8 @@ const PLACES: usize = 1024;
 const STRIPES: usize = 128;
 
 /// A place's state is one of these two, an open handle, or a handle marked `CLOSED`.
-const VACANT: usize = 0;
-const CHANGING: usize = 1;
+pub(crate) const VACANT: usize = 0;
+pub(crate) const CHANGING: usize = 1;
 const CLOSED: usize = 1 << 63;
 
 /// Shared by all tables, so that a handle of another kind is refused too.
@@ -83,7 +83,7 @@ impl<K: Kind, T: Send + Sync> Table<K, T> {
     pub(crate) fn get(&self, handle: *mut K) -> Result<Pinned<'_, K, T>> {
         let handle = handle.addr();
         if !(PLACES..CLOSED).contains(&handle) {
-            return Err(if handle == 0 { Failure::null(K::NAME) } else { not_open::<K>() });
+            return Err(not_open::<K>(handle));
         }
         let count = &self.pins[stripe()][handle % PLACES];
         count.fetch_add(1, SeqCst);
@@ -96,7 +96,7 @@ impl<K: Kind, T: Send + Sync> Table<K, T> {
     pub(crate) fn close(&self, handle: *mut K) -> Result<Pinned<'_, K, T>> {
         let (pinned, open) = (self.get(handle)?, handle.addr());
         let marked = pinned.place().state.compare_exchange(open, open | CLOSED, SeqCst, SeqCst);
-        marked.map(|_| pinned).map_err(|_| not_open::<K>())
+        marked.map(|_| pinned).map_err(|_| not_open::<K>(open))
     }
 
     #[cold]
@@ -121,7 +121,11 @@ impl<K: Kind, T: Send + Sync> Pinned<'_, K, T> {
 
     #[inline(always)]
     pub(crate) fn check_open(&self) -> Result<()> {
-        if self.place().state.load(SeqCst) == self.handle { Ok(()) } else { Err(not_open::<K>()) }
+        if self.place().state.load(SeqCst) == self.handle {
+            Ok(())
+        } else {
+            Err(not_open::<K>(self.handle))
+        }
     }
 }
 
@@ -148,7 +152,10 @@ impl<K: Kind, T: Send + Sync> Drop for Pinned<'_, K, T> {
 }
 
 #[cold]
-fn not_open<K: Kind>() -> Failure {
+pub(crate) fn not_open<K: Kind>(handle: usize) -> Failure {
+    if handle == 0 {
+        return Failure::null(K::NAME);
+    }
     let why = format_args!("the {} handle is closed, or never was one; open another", K::NAME);
     Failure::new(libc::EBADF, why)
 }

@@ -10,6 +10,7 @@
 mod args;
 mod error;
 mod handle;
+mod shelf;
 
 // In the order of the header.
 mod client;
@@ -21,9 +22,14 @@ mod names;
 mod arm;
 mod timer;
 
+mod keys;
+mod listing;
+
 mod expiry;
 mod manage;
 mod subscription;
+
+mod delivery;
 
 mod stats;
 

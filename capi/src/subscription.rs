@@ -1,18 +1,20 @@
 //! Receiving the expiries of served slots.
 //!
-//! They are handed to a callback rather than returned, so that each delivery ends on the thread
-//! that began it, and only when its work is done.
+//! They are handed to a callback rather than returned, so that no delivery can be forgotten, and
+//! each ends only when its work is done. `delivery.rs` has the other ways to end one.
 
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
+use std::slice;
 
-use shmtimer::{CallbackId, Subscription};
+use shmtimer::{CallbackId, Client, Subscription};
 
 use crate::args::{required, wait_in_slices};
 use crate::client::{CLIENTS, shmtimer_client_t};
+use crate::delivery::lend;
 use crate::error::{Failure, call};
-use crate::expiry::{closure, shmtimer_expiry_fn, shmtimer_expiry_t};
+use crate::expiry::{shmtimer_expiry_fn, shmtimer_expiry_t};
 use crate::handle::{Kind, Table};
 use crate::names::shmtimer_callback_id_t;
 
@@ -25,7 +27,8 @@ impl Kind for shmtimer_subscription_t {
 
 pub(crate) static SUBSCRIPTIONS: Table<shmtimer_subscription_t, Subscription> = Table::new();
 
-/// Handles `count` expiries, at least one. They all count as delivered when this returns.
+/// Handles `count` expiries, at least one. Those not given back or held count as delivered when
+/// this returns.
 pub type shmtimer_batch_fn = Option<
     unsafe extern "C" fn(
         expiries: *const *const shmtimer_expiry_t,
@@ -33,6 +36,20 @@ pub type shmtimer_batch_fn = Option<
         context: *mut c_void,
     ),
 >;
+
+fn open(
+    client: *mut shmtimer_client_t,
+    callback: shmtimer_callback_id_t,
+    subscription: Option<&mut MaybeUninit<*mut shmtimer_subscription_t>>,
+    subscribe: fn(&Client, CallbackId) -> shmtimer::Result<Subscription>,
+) -> c_int {
+    call(|| {
+        let (client, callback) = (CLIENTS.get(client)?, CallbackId::from_bits(callback));
+        let subscription = required(subscription, "subscription")?;
+        subscription.write(SUBSCRIPTIONS.open(|| Ok(subscribe(&client, callback)?))?);
+        Ok(0)
+    })
+}
 
 /// Subscribes to `callback`, or gives -EBUSY if any process has. Expiries wait in its queue,
 /// however many, whether or not anybody subscribes.
@@ -42,12 +59,20 @@ pub extern "C" fn shmtimer_subscribe(
     callback: shmtimer_callback_id_t,
     subscription: Option<&mut MaybeUninit<*mut shmtimer_subscription_t>>,
 ) -> c_int {
-    call(|| {
-        let (client, callback) = (CLIENTS.get(client)?, CallbackId::from_bits(callback));
-        let subscription = required(subscription, "subscription")?;
-        subscription.write(SUBSCRIPTIONS.open(|| Ok(client.subscribe(callback)?))?);
-        Ok(0)
-    })
+    open(client, callback, subscription, Client::subscribe)
+}
+
+/// Becomes one of the subscribers of `callback`, in any processes. Each expiry goes to exactly one
+/// of them, and wakes only one. When one dies or leaves, the others get what it had not finished.
+/// This and shmtimer_subscribe() refuse each other with -EBUSY. A segment has room for 1,024
+/// shared subscriptions, and then gives -ENOSPC.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_subscribe_shared(
+    client: *mut shmtimer_client_t,
+    callback: shmtimer_callback_id_t,
+    subscription: Option<&mut MaybeUninit<*mut shmtimer_subscription_t>>,
+) -> c_int {
+    open(client, callback, subscription, Client::subscribe_shared)
 }
 
 /// Closes the handle. The subscription ends, and its descriptor is closed, once the calls under
@@ -69,13 +94,16 @@ pub unsafe extern "C" fn shmtimer_recv(
 ) -> c_int {
     call(|| {
         let subscription = SUBSCRIPTIONS.get(subscription)?;
-        // SAFETY: the handler runs only here and now.
-        let handler = unsafe { closure(handler, context) }?;
-        let delivery = wait_in_slices(timeout_ns, |slice| {
+        let handler = required(handler, "handler")?;
+        let mut delivery = wait_in_slices(timeout_ns, |slice| {
             subscription.check_open()?;
             Ok(subscription.recv_timeout(slice)?)
         })?;
-        Ok(delivery.inspect(|delivery| handler(delivery)).is_some().into())
+        let Some(received) = &delivery else { return Ok(0) };
+        let expiry = [shmtimer_expiry_t::from(&**received)];
+        // SAFETY: the caller gave this function for this context.
+        lend(&expiry, slice::from_mut(&mut delivery), || unsafe { handler(&expiry[0], context) });
+        Ok(1)
     })
 }
 
@@ -106,8 +134,11 @@ pub unsafe extern "C" fn shmtimer_recv_batch(
         }
         let expiries: Vec<shmtimer_expiry_t> = batch.iter().map(|one| (&**one).into()).collect();
         let pointers: Vec<_> = expiries.iter().map(std::ptr::from_ref).collect();
+        let mut batch: Vec<_> = batch.into_iter().map(Some).collect();
         // SAFETY: the caller gave this function for this context, and the arrays outlast it.
-        unsafe { handler(pointers.as_ptr(), pointers.len(), context) };
+        lend(&expiries, &mut batch, || unsafe {
+            handler(pointers.as_ptr(), pointers.len(), context)
+        });
         Ok(batch.len() as c_int)
     })
 }

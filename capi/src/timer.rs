@@ -8,7 +8,7 @@ use shmtimer::{Arm, Client, Deadline, Error, SlotId, StopOutcome, TimerId};
 use crate::args::{Growing, burst, required};
 use crate::arm::shmtimer_arm_t;
 use crate::client::{CLIENTS, lists, shmtimer_client_t, shmtimer_lcores_t};
-use crate::error::call;
+use crate::error::{Failure, call};
 use crate::names::shmtimer_slot_id_t;
 
 /// Names a timer in every attached process, until the timer is freed.
@@ -47,10 +47,13 @@ unsafe fn reset_with(
 }
 
 #[inline(always)]
-fn stop_with(
+pub(crate) fn stop_with<E>(
     client: *mut shmtimer_client_t,
-    stop: impl FnOnce(&Client) -> shmtimer::Result<StopOutcome>,
-) -> c_int {
+    stop: impl FnOnce(&Client) -> Result<StopOutcome, E>,
+) -> c_int
+where
+    Failure: From<E>,
+{
     call(|| match stop(&*CLIENTS.get(client)?)? {
         StopOutcome::Cancelled => Ok(SHMTIMER_STOP_CANCELLED),
         StopOutcome::NotPending => Ok(SHMTIMER_STOP_NOT_PENDING),
@@ -121,7 +124,8 @@ pub unsafe extern "C" fn shmtimer_prefetch(
     })
 }
 
-/// Allocates a detached timer, which outlives this process until somebody frees it.
+/// Allocates a detached timer, which outlives this process until somebody frees it. To find a
+/// timer again after a restart, use shmtimer_arm_key() instead.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_detached_timer(
     client: *mut shmtimer_client_t,
@@ -261,7 +265,8 @@ pub extern "C" fn shmtimer_alt_stop_sync(
 }
 
 /// Stops every timer on the given lists of `slot`, but those being delivered, and returns how
-/// many. `stopped` may be null. It looks through every timer of the segment.
+/// many. `stopped` may be null. It looks through every timer of the segment. The timers stay
+/// allocated, so free the detached ones in `stopped` unless you will arm them again.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn shmtimer_stop_all(
     client: *mut shmtimer_client_t,

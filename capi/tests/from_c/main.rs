@@ -32,6 +32,22 @@ fn expiries_reach_subscribers_even_after_a_death() {
 }
 
 #[test]
+fn timers_are_found_by_key_and_by_listing() {
+    passes(&[], "finding");
+}
+
+#[test]
+fn expiries_are_shared_given_back_and_held() {
+    passes(&[], "sharing");
+}
+
+#[test]
+#[ignore = "needs valgrind"]
+fn giving_back_and_holding_touch_no_bad_memory() {
+    passes(&VALGRIND, "sharing");
+}
+
+#[test]
 fn a_segment_of_version_1_is_refused_until_a_primary_has_migrated_it() {
     let sandbox = Sandbox::new();
     version1::plant(&sandbox.runtime.path().join("shmtimer-c"), &version1::image());
@@ -80,7 +96,7 @@ fn the_header_is_cpp17() {
 fn every_function_is_tested_and_in_the_manual() {
     let read = |path: &str| fs::read_to_string(source(path)).unwrap();
     let (header, manual) = (read("include/shmtimer.h"), read("../docs/c.md"));
-    let tests = ["check.h", "attaching.c", "timers.c", "queues.c"];
+    let tests = ["check.h", "attaching.c", "timers.c", "queues.c", "finding.c", "sharing.c"];
     let tests = tests.map(|file| read(&format!("tests/from_c/{file}"))).concat();
     let functions: Vec<_> = (header.lines().filter(|line| line.starts_with(char::is_alphabetic)))
         .filter_map(|line| line.split_once('(')?.0.split_once("shmtimer_"))

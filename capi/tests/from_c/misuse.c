@@ -11,8 +11,10 @@ static shmtimer_subscription_t *queue;
 static shmtimer_adapter_t *adapter;
 static shmtimer_expiry_t got;
 static shmtimer_stats_t stats = {.size = sizeof stats};
-static shmtimer_adapter_config_t config = {sizeof config, MS, HOUR, 8, 1};
+static shmtimer_adapter_config_t config = {sizeof config, MS, HOUR, 8, 1, 0};
 static shmtimer_event_timer_t event, *events[] = {&event, NULL};
+static shmtimer_listing_t *listing;
+static shmtimer_timer_info_t info = {.size = sizeof info};
 static uint64_t number;
 static size_t done;
 static char name[8];
@@ -26,6 +28,8 @@ static void slot_calls_give(int error, shmtimer_client_t *c, shmtimer_slot_id_t 
     EQ(shmtimer_arm_detached(c, s, ARM(.arg = 0), &number), error);
     EQ(shmtimer_alt_reset(c, s, timer, ARM(.arg = 0), NULL), error);
     EQ(shmtimer_alt_reset_sync(c, s, timer, ARM(.arg = 0), NULL), error);
+    EQ(shmtimer_arm_key(c, s, "k", 1, ARM(.arg = 0), NULL), error);
+    EQ(shmtimer_arm_key_if_absent(c, s, "k", 1, ARM(.arg = 0), NULL), error);
     EQ(shmtimer_alt_stop(c, s, timer), error);
     EQ(shmtimer_alt_stop_sync(c, s, timer), error);
     EQ(shmtimer_stop_all(c, s, NULL, NULL, NULL), error);
@@ -44,6 +48,7 @@ static void timer_calls_give(int error, shmtimer_client_t *c, shmtimer_timer_id_
     EQ(shmtimer_stop(c, t), error);
     EQ(shmtimer_stop_sync(c, t), error);
     EQ(shmtimer_pending(c, t), error);
+    EQ(shmtimer_timer_info(c, t, &info), error);
     EQ(shmtimer_deadline(c, t, &number), error);
 }
 
@@ -52,6 +57,11 @@ static void callback_calls_give(int error, shmtimer_client_t *c, shmtimer_callba
     EQ(shmtimer_callback_stats(c, which, &stats), error);
     EQ(shmtimer_bind(c, which, keep, &got), error);
     EQ(shmtimer_subscribe(c, which, &queue), error);
+    EQ(shmtimer_subscribe_shared(c, which, &queue), error);
+    EQ(shmtimer_list_callback(c, which, &listing), error);
+    EQ(shmtimer_find_key(c, which, "k", 1, &number), error);
+    EQ(shmtimer_cancel_key(c, which, "k", 1), error);
+    EQ(shmtimer_arm_key(c, slot, "k", 1, ARM(.callback = which), NULL), error);
     EQ(shmtimer_reset(c, timer, ARM(.callback = which), NULL), error);
 }
 
@@ -77,6 +87,7 @@ static void client_calls_give(int error, shmtimer_client_t *c) {
     EQ(shmtimer_timer(c, &timer), error);
     EQ(shmtimer_detached_timer(c, &timer), error);
     EQ(shmtimer_manage(c), error);
+    EQ(shmtimer_list(c, &listing), error);
     EQ(shmtimer_adapter_create(c, "x", &config, &adapter), error);
     EQ(shmtimer_adapter_lookup(c, "x", &adapter), error);
 }
@@ -114,6 +125,11 @@ static void handle_calls_give(int error, void *handle) {
     primary_calls_give(error, handle);
     subscription_calls_give(error, handle);
     adapter_calls_give(error, handle);
+    EQ(shmtimer_listing_next(handle, &info), error);
+    EQ(shmtimer_listing_close(handle), error);
+    EQ(shmtimer_held_finish(handle), error);
+    EQ(shmtimer_held_give_back(handle, 0), error);
+    EQ(shmtimer_held_reset(handle, slot, ARM(.arg = 0), NULL), error);
 }
 
 static void null_pointers_are_refused(void) {
@@ -145,6 +161,18 @@ static void null_pointers_are_refused(void) {
     REFUSED(shmtimer_stats(client, slot, NULL, NULL));
     REFUSED(shmtimer_callback_stats(client, id, NULL));
     REFUSED(shmtimer_subscribe(client, id, NULL));
+    REFUSED(shmtimer_subscribe_shared(client, id, NULL));
+    REFUSED(shmtimer_arm_key(client, slot, NULL, 1, ARM(.arg = 0), NULL));
+    REFUSED(shmtimer_arm_key(client, slot, "k", 1, NULL, NULL));
+    REFUSED(shmtimer_arm_key_if_absent(client, slot, NULL, 1, ARM(.arg = 0), NULL));
+    REFUSED(shmtimer_find_key(client, id, NULL, 1, &number));
+    REFUSED(shmtimer_find_key(client, id, "k", 1, NULL));
+    REFUSED(shmtimer_cancel_key(client, id, NULL, 1));
+    REFUSED(shmtimer_timer_info(client, timer, NULL));
+    REFUSED(shmtimer_list(client, NULL));
+    REFUSED(shmtimer_list_callback(client, id, NULL));
+    REFUSED(shmtimer_give_back(NULL, 0));
+    REFUSED(shmtimer_hold(&got, NULL));
     REFUSED(shmtimer_recv(queue, 0, NULL, NULL));
     REFUSED(shmtimer_recv_batch(queue, 1, 0, NULL, NULL));
     REFUSED(shmtimer_adapter_create(client, NULL, &config, &adapter));
@@ -176,6 +204,14 @@ static void bad_values_are_refused(void) {
     FAILS(shmtimer_primary_start(PRIMARY(.service_lcores = "x"), &p), EINVAL, "core list");
     FAILS(shmtimer_primary_start(PRIMARY(.huge_dir = "x", .flags = SHMTIMER_PRIMARY_NO_HUGE), &p),
           EINVAL, "huge_dir");
+    FAILS(shmtimer_attach(ATTACH(.threads = 129), &c), EINVAL, "128");
+    FAILS(shmtimer_attach(ATTACH(.threads = 2, .lcores = "0"), &c), EINVAL, "not both");
+    FAILS(shmtimer_arm_key(client, slot, "", 0, ARM(.arg = 0), NULL), EINVAL, "1 to 64");
+    FAILS(shmtimer_find_key(client, id, "k", 65, &number), EINVAL, "1 to 64");
+    FAILS(shmtimer_cancel_key(client, id, "k", SIZE_MAX), EINVAL, "1 to 64");
+    FAILS(shmtimer_give_back(&got, 0), EINVAL, "this thread is receiving");
+    shmtimer_adapter_config_t untrue = {sizeof untrue, MS, HOUR, 8, 0, 2};
+    FAILS(shmtimer_adapter_create(client, "x", &untrue, &adapter), EINVAL, "count_unreceived");
     FAILS(shmtimer_alloc_slot(client, "x", 3, &slot), EINVAL, "kind");
     FAILS(shmtimer_register_callback(client, "\xff", &id), EINVAL, "UTF-8");
     FAILS(shmtimer_reset(client, timer, ARM(.when = 3), NULL), EINVAL, "when");
@@ -215,6 +251,22 @@ static void structs_from_a_later_release_work(void) {
     FAILS(shmtimer_stats(client, slot, NULL, &sums.known), EINVAL, "sizeof");
 }
 
+// What follows the released fields is not the struct's, and is neither read nor written.
+static void structs_from_the_first_release_work(void) {
+    shmtimer_adapter_config_t old = {32, MS, HOUR, 8, 0, 99};
+    shmtimer_adapter_t *a;
+    shmtimer_client_t *c;
+    OK(shmtimer_attach(&(shmtimer_attach_options_t){.size = 64, .threads = 999}, &c));
+    OK(shmtimer_adapter_create(c, "old", &old, &a));
+    OK(shmtimer_adapter_config(a, &old));
+    TRUE(old.size == 32 && old.count_unreceived == 99);
+    OK(shmtimer_adapter_close(a));
+    OK(shmtimer_detach(c));
+    EQ(offsetof(shmtimer_attach_options_t, threads), 64);
+    EQ(offsetof(shmtimer_adapter_config_t, count_unreceived), 32);
+    EQ(offsetof(shmtimer_expiry_t, attempt), 56);
+}
+
 static void a_closed_handle_stays_closed_when_its_place_is_reused(void) {
     static shmtimer_adapter_t *many[1024];
     shmtimer_adapter_t *closed = adapter;
@@ -237,6 +289,7 @@ int main(void) {
     bad_values_are_refused();
     stale_ids_are_refused();
     structs_from_a_later_release_work();
+    structs_from_the_first_release_work();
     client_calls_give(-EBADF, (void *)queue);
     handle_calls_give(-EBADF, &stats);
     a_closed_handle_stays_closed_when_its_place_is_reused();
