@@ -53,11 +53,15 @@ impl Outcome {
     }
 
     /// Adds the percentiles of `lateness`, which must not be empty.
-    pub fn and_lateness(mut self, mut lateness: Vec<i64>) -> Self {
-        lateness.sort_unstable();
+    pub fn and_lateness(self, lateness: Vec<i64>) -> Self {
+        self.and_percentiles("-lateness", lateness)
+    }
+
+    pub fn and_percentiles(mut self, suffix: &str, mut times: Vec<i64>) -> Self {
+        times.sort_unstable();
         for (name, per_mille) in [("p50", 500), ("p99", 990), ("p99.9", 999)] {
-            let rank = (lateness.len() * per_mille).div_ceil(1000);
-            self = self.and(&format!("-lateness-{name}"), lateness[rank - 1] as f64);
+            let rank = (times.len() * per_mille).div_ceil(1000);
+            self = self.and(&format!("{suffix}-{name}"), times[rank - 1] as f64);
         }
         self
     }

@@ -11,8 +11,9 @@ use anyhow::{Context, Result, ensure};
 
 use crate::case::{Case, Outcome};
 use crate::peers::{self, dpdk::DROP_IN_FILE};
-use crate::registry::{DROP_IN, Implementation};
-use crate::report::Results;
+use crate::registry::{DPDK, DROP_IN, FROM_C, Implementation, OURS};
+use crate::report::{HEADLINE, Results};
+use crate::workloads::MILLION;
 
 /// Needs glibc 2.35. The padding makes the heap grow by enough for small tables to get huge pages.
 const HUGE_MALLOC: &str = "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=8388608";
@@ -28,6 +29,9 @@ pub struct Filter {
     /// Only these implementations
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     implementation: Vec<String>,
+    /// Only the README's table, which takes about two minutes
+    #[arg(long, conflicts_with_all = ["workload", "timers", "implementation"])]
+    headline: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -59,6 +63,11 @@ impl Filter {
     }
 
     fn passes(&self, job: &Job) -> bool {
+        if self.headline {
+            return HEADLINE.contains(&job.case.workload)
+                && job.case.timers == MILLION
+                && [OURS, FROM_C, DPDK].contains(&job.implementation);
+        }
         let named = |names: &[String], name| names.is_empty() || names.iter().any(|n| n == name);
         let narrowed = !self.workload.is_empty() || !self.timers.is_empty();
         named(&self.workload, job.case.workload)

@@ -23,6 +23,8 @@ use clap::{CommandFactory, Parser};
 
 use driver::Filter;
 
+const LEAST_PUBLISHED_RUNS: u32 = 5;
+
 /// Measures shmtimer beside other timer libraries, and prints Markdown tables.
 ///
 /// Exits with 1 if a measurement fails its checks. A missed target is only reported.
@@ -33,12 +35,18 @@ struct Arguments {
     /// How many times to take each measurement
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     runs: u32,
-    /// Write the medians as an array of {"workload", "timers", "implementation", "ns"}
+    /// Write an array of {"workload", "timers", "implementation", "ns", "runs"}; "ns" is the median
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
     /// Draw the medians at a million timers, or at the largest size below, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+    /// Keep the runs in docs/benchmark.json, and write the docs' tables and chart from that
+    #[arg(long, conflicts_with_all = ["implementation", "headline", "list", "in_process"])]
+    publish: bool,
+    /// Measure nothing, and report the runs that the docs show. With --publish, write the docs again.
+    #[arg(long, conflicts_with_all = ["Filter", "runs", "json", "chart", "list", "in_process"])]
+    published: bool,
     /// List the selected measurements instead of taking them
     #[arg(long)]
     list: bool,
@@ -54,6 +62,17 @@ fn main() -> Result<()> {
         |why: String| -> ! { Arguments::command().error(ErrorKind::InvalidValue, why).exit() };
     let jobs = arguments.filter.select(&implementations).unwrap_or_else(|why| refuse(why));
 
+    if arguments.published {
+        print!("{}", report::markdown(&report::published(&implementations)?, &implementations));
+        return if arguments.publish {
+            report::publish(Default::default(), &implementations)
+        } else {
+            Ok(())
+        };
+    }
+    if arguments.publish && arguments.runs < LEAST_PUBLISHED_RUNS {
+        refuse(format!("--publish needs at least {LEAST_PUBLISHED_RUNS} runs"));
+    }
     if arguments.list {
         jobs.iter().for_each(|job| println!("{job}"));
         return Ok(());
@@ -81,5 +100,5 @@ fn main() -> Result<()> {
         report::draw_chart(&results, &implementations, path)?;
     }
     ensure!(failures.is_empty(), "these failed, as told above:\n  {}", failures.join("\n  "));
-    Ok(())
+    if arguments.publish { report::publish(results, &implementations) } else { Ok(()) }
 }

@@ -10,12 +10,13 @@ use crate::peers::libev::Libev;
 use crate::peers::nexus::{NexusQueues, NexusWheel};
 use crate::peers::shm_heap::ShmHeap;
 use crate::peers::shmtimer::{Served, Shmtimer};
-use crate::peers::shmtimer_c::CSubscriber;
+use crate::peers::shmtimer_c::{CSubscriber, CTimers};
 use crate::peers::shmtimer_served::{BusyPrimary, RustSubscriber};
 use crate::peers::timerfd::TimerFd;
 use crate::workloads::{
-    MILLION, burst_rival, cross_process, keepalive_cpu, keys, paused, postponed, realtime, repair,
-    scale, served, served_steady, single, sleeping, threads, whole_life,
+    MILLION, THOUSAND, autotest, burst_rival, cross_process, keepalive_cpu, keys, paused,
+    postponed, realtime, repair, scale, served, served_steady, single, sleeping, tails, threads,
+    whole_life,
 };
 
 pub const OURS: &str = "shmtimer";
@@ -37,6 +38,7 @@ pub fn implementations() -> Vec<Implementation> {
             .on(single::cases::<Shmtimer>())
             .on(whole_life::cases::<Shmtimer>())
             .on(scale::cases::<Shmtimer>())
+            .on(tails::cases::<Shmtimer>())
             .on(keys::cases())
             .on(threads::cases())
             .on(cross_process::cases::<Shmtimer>())
@@ -55,8 +57,11 @@ pub fn implementations() -> Vec<Implementation> {
                 .into_iter()
                 .chain(whole_life::fixed_timeout_cases::<Shmtimer<true>>())
                 .filter(|case| case.timers == MILLION)),
-        Implementation::new(FROM_C, "shmtimer, with a subscriber in C on libshmtimer.so")
+        Implementation::new(FROM_C, "shmtimer, called from C through libshmtimer.so")
             .across_processes()
+            .on(single::cases::<CTimers>()
+                .into_iter()
+                .filter(|case| [THOUSAND, MILLION].contains(&case.timers)))
             .on(served::cases::<BusyPrimary, CSubscriber>()),
         Implementation::new(
             DPDK,
@@ -65,6 +70,8 @@ pub fn implementations() -> Vec<Implementation> {
         .across_processes()
         .on(single::cases::<Dpdk>())
         .on(whole_life::cases::<Dpdk>())
+        .on(tails::cases::<Dpdk>())
+        .on(autotest::cases())
         .on(cross_process::cases::<Dpdk>())
         .on(served::cases::<RingService, RingSubscriber>())
         .on(served_steady::cases::<RingService, RingSubscriber>()),
@@ -75,7 +82,8 @@ pub fn implementations() -> Vec<Implementation> {
             .on_request(adapter_slow),
         Implementation::new(DROP_IN, "the same program, with libshmtimer_dpdk.so preloaded")
             .across_processes()
-            .on(single::cases::<DropIn>()),
+            .on(single::cases::<DropIn>())
+            .on(autotest::cases()),
         Implementation::new("nexus-timer", "a hierarchical wheel, with no lock")
             .rounding("1 ms, down")
             .on(single::cases::<NexusWheel>())

@@ -1,15 +1,19 @@
 //! The figures of all runs, and the forms they are shown in.
 
 mod chart;
+mod publish;
 mod tables;
 mod targets;
 
 pub use chart::draw_chart;
+pub use publish::{HEADLINE, publish, published};
 pub use tables::markdown;
 
-use serde_json::json;
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
 
 use crate::case::{Case, Outcome, median};
+use crate::registry::Implementation;
 
 #[derive(Default)]
 pub struct Results {
@@ -44,20 +48,39 @@ impl Series {
     }
 }
 
-/// One time over another, taken run by run, so that both sides met the machine in the same state.
-struct Ratio {
+/// A series, as JSON has it.
+#[derive(Serialize, Deserialize)]
+struct Row {
+    workload: String,
+    timers: usize,
+    implementation: String,
+    /// The median of the runs.
+    ns: f64,
+    runs: Vec<f64>,
+}
+
+/// A workload, its size and its implementation.
+type Name<'a> = (&'a str, usize, &'a str);
+
+/// The median and the range of some runs.
+#[derive(Clone, Copy)]
+struct Spread {
     median: f64,
     lowest: f64,
     highest: f64,
 }
 
-impl Ratio {
-    /// Neither side may be empty. If one failed part-way, the runs that both completed count.
-    fn of(over: &[f64], under: &[f64]) -> Self {
-        let mut ratios: Vec<f64> =
-            over.iter().zip(under).map(|(over, under)| over / under).collect();
-        ratios.sort_by(f64::total_cmp);
-        Self { median: median(&ratios), lowest: ratios[0], highest: ratios[ratios.len() - 1] }
+impl Spread {
+    /// There must be a run.
+    fn of(mut runs: Vec<f64>) -> Self {
+        runs.sort_by(f64::total_cmp);
+        Self { median: median(&runs), lowest: runs[0], highest: runs[runs.len() - 1] }
+    }
+
+    /// One time over another, taken run by run, so that both sides met the machine in the same state.
+    /// If one failed part-way, the runs that both completed count.
+    fn of_ratios(over: &[f64], under: &[f64]) -> Self {
+        Self::of(over.iter().zip(under).map(|(over, under)| over / under).collect())
     }
 }
 
@@ -83,17 +106,55 @@ impl Results {
         }
     }
 
-    pub fn to_json(&self) -> serde_json::Result<String> {
-        let object = |series: &Series| {
-            json!({
-                "workload": series.workload,
-                "timers": series.timers,
-                "implementation": series.implementation,
-                "ns": (series.median() * 100.0).round() / 100.0,
+    /// An array, with a line for each series.
+    pub fn to_json(&self) -> Result<String> {
+        let round = |ns: f64| (ns * 100.0).round() / 100.0;
+        let line = |series: &Series| {
+            serde_json::to_string(&Row {
+                workload: series.workload.clone(),
+                timers: series.timers,
+                implementation: series.implementation.to_owned(),
+                ns: round(series.median()),
+                runs: series.runs.iter().copied().map(round).collect(),
             })
         };
-        Ok(serde_json::to_string_pretty(&self.series.iter().map(object).collect::<Vec<_>>())?
-            + "\n")
+        let lines = self.series.iter().map(line).collect::<Result<Vec<_>, _>>()?;
+        Ok(format!("[\n{}\n]\n", lines.join(",\n")))
+    }
+
+    fn from_json(text: &str, implementations: &[Implementation]) -> Result<Self> {
+        let series = |Row { workload, timers, implementation, runs, .. }| {
+            let known =
+                implementations.iter().find(|each| each.name == implementation && !runs.is_empty());
+            let implementation =
+                known.with_context(|| format!("no runs of {implementation:?} can be read"))?.name;
+            Ok(Series { workload, timers, implementation, runs, huge_page_share: None })
+        };
+        let rows: Vec<Row> = serde_json::from_str(text)?;
+        Ok(Self {
+            series: rows.into_iter().map(series).collect::<Result<_>>()?,
+            skipped: Vec::new(),
+        })
+    }
+
+    /// A row that `new` has replaces the old one of every implementation, so that ratios are of one run.
+    fn updated_by(mut self, new: Self) -> Self {
+        let is_new = |old: &Series| {
+            new.series.iter().any(|new| (&new.workload, new.timers) == (&old.workload, old.timers))
+        };
+        self.series.retain(|old| !is_new(old));
+        self.series.extend(new.series);
+        self.series.sort_by_key(|series| series.timers);
+        self
+    }
+
+    fn ratio(&self, (workload, timers): (&str, usize), over: &str, under: &str) -> Option<Spread> {
+        self.ratio_of((workload, timers, over), (workload, timers, under))
+    }
+
+    fn ratio_of(&self, over: Name, under: Name) -> Option<Spread> {
+        let [over, under] = [over, under].map(|name| self.find(name.0, name.1, name.2));
+        Some(Spread::of_ratios(&over?.runs, &under?.runs))
     }
 
     fn find(&self, workload: &str, timers: usize, implementation: &str) -> Option<&Series> {

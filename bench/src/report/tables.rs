@@ -1,6 +1,6 @@
 //! The report as Markdown, padded so that it also reads well in a terminal.
 
-use super::{Ratio, Results, Series, distinct, rounded, targets, with_commas};
+use super::{Results, Series, Spread, distinct, rounded, targets, with_commas};
 use crate::clock::SECOND;
 use crate::registry::{Implementation, OURS};
 
@@ -9,7 +9,8 @@ pub fn markdown(results: &Results, implementations: &[Implementation]) -> String
     text += &figures(results, implementations, "Nanoseconds, ± half the range of the runs", time);
     let ratio = |series: &Series| {
         let ours = results.find(&series.workload, series.timers, OURS)?;
-        (series.implementation != OURS).then(|| rounded(Ratio::of(&series.runs, &ours.runs).median))
+        (series.implementation != OURS)
+            .then(|| rounded(Spread::of_ratios(&series.runs, &ours.runs).median))
     };
     text += &figures(results, implementations, "Each one's time over shmtimer's", ratio);
     text += &figures(results, implementations, "Arms per second", |series| {

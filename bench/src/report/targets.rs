@@ -1,19 +1,22 @@
 //! The speeds that shmtimer is held to.
 
-use super::{Ratio, Results};
+use super::{Results, Spread};
 use crate::clock::{MICROSECOND, MILLISECOND, SECOND};
 use crate::registry::{DPDK, DROP_IN, FLOOR, FROM_C, OURS, TABLE, TIMERFD};
 use crate::workloads::served::FEW;
 use crate::workloads::{MILLION, THOUSAND, burst_rival, keepalive_cpu, threads};
 
-const OPERATIONS: [&str; 6] =
+pub const WHOLE_LIFE: [&str; 3] = ["timeouts", "keepalive", "hold"];
+pub const OPERATIONS: [&str; 6] =
     ["arm", "rearm-random", "rearm-later", "cancel", "expire", "idle-poll"];
 
 /// DPDK's time over the subject's must be at least this, for each of [`OPERATIONS`] in turn.
-const AGAINST_DPDK: [(&str, usize, &[f64]); 4] = [
-    (OURS, MILLION, &[22.0, 30.0, 30.0, 30.0, 10.0, 0.95]),
-    (OURS, THOUSAND, &[2.5, 5.0, 8.0, 8.0, 0.7, 0.95]),
-    (DROP_IN, MILLION, &[8.0, 8.0, 8.0, 8.0, 2.0]),
+const AGAINST_DPDK: [(&str, usize, &[f64]); 6] = [
+    (OURS, MILLION, &[25.0, 35.0, 30.0, 30.0, 10.0, 1.0]),
+    (OURS, THOUSAND, &[3.0, 6.0, 10.0, 8.0, 0.8, 1.0]),
+    (FROM_C, MILLION, &[20.0, 28.0, 24.0, 24.0, 8.0, 0.8]),
+    (FROM_C, THOUSAND, &[2.4, 4.8, 8.0, 6.4, 0.64, 0.8]),
+    (DROP_IN, MILLION, &[12.0, 12.0, 12.0, 12.0, 2.0, 0.9]),
     (DROP_IN, THOUSAND, &[1.5, 1.5, 1.5, 1.5]),
 ];
 
@@ -33,8 +36,11 @@ const AGAINST_ONE_PEER: [(&str, usize, &str, f64); 4] = [
     ("sleeping-lateness-p50", 1, TIMERFD, 1.0 / 1.5),
 ];
 
-/// The fastest peer's time over ours, on each whole-life workload at a million timers.
-const AGAINST_FASTEST_PEER: f64 = 1.5;
+/// The fastest peer's time over ours, on each whole-life workload.
+const AGAINST_FASTEST_PEER: [(usize, f64); 3] = [(MILLION, 1.5), (100_000, 1.0), (THOUSAND, 1.0)];
+
+/// The mean of an arm over its 99th percentile.
+const AGAINST_THE_MEAN: f64 = 1.0 / 8.0;
 
 /// Our time at a million timers over that at ten, and on random deadlines over ordered ones.
 const AGAINST_OURSELVES: f64 = 0.5;
@@ -78,7 +84,7 @@ pub struct Verdict {
     pub timers: usize,
     pub against: String,
     /// The other side's time over the subject's.
-    pub(super) ratio: Ratio,
+    pub(super) ratio: Spread,
     pub at_least: f64,
 }
 
@@ -87,6 +93,14 @@ impl Verdict {
         let in_every_run = LIMITS_IN_EVERY_RUN.iter().any(|limit| limit.0 == self.workload);
         (if in_every_run { self.ratio.lowest } else { self.ratio.median }) >= self.at_least
     }
+}
+
+pub fn fastest_peer(results: &Results, workload: &str, timers: usize) -> Option<&'static str> {
+    let peers = results.series.iter().filter(|series| {
+        (&*series.workload, series.timers) == (workload, timers)
+            && ![OURS, TABLE, FROM_C, DROP_IN, FLOOR].contains(&series.implementation)
+    });
+    Some(peers.min_by(|a, b| a.median().total_cmp(&b.median()))?.implementation)
 }
 
 pub fn verdicts(results: &Results) -> Vec<Verdict> {
@@ -98,7 +112,7 @@ pub fn verdicts(results: &Results) -> Vec<Verdict> {
         |subject, workload: &str, timers, against: &str, other: Option<Vec<f64>>, at_least| {
             if let (Some(own), Some(other)) = (runs(workload, timers, subject), other) {
                 let (workload, against) = (workload.to_owned(), against.to_owned());
-                let ratio = Ratio::of(&other, &own);
+                let ratio = Spread::of_ratios(&other, &own);
                 verdicts.push(Verdict { subject, workload, timers, against, ratio, at_least });
             }
         };
@@ -147,23 +161,30 @@ pub fn verdicts(results: &Results) -> Vec<Verdict> {
             judge(subject, workload, timers, DPDK, runs(workload, timers, DPDK), ratio);
         }
     }
-    for workload in ["timeouts", "keepalive", "hold"] {
-        let peers = results.series.iter().filter(|series| {
-            (&*series.workload, series.timers) == (workload, MILLION)
-                && ![OURS, TABLE, DROP_IN, FLOOR].contains(&series.implementation)
-        });
-        if let Some(fastest) = peers.min_by(|a, b| a.median().total_cmp(&b.median())) {
-            let against = format!("the fastest peer, {}", fastest.implementation);
-            judge(
-                OURS,
-                workload,
-                MILLION,
-                &against,
-                Some(fastest.runs.clone()),
-                AGAINST_FASTEST_PEER,
-            );
+    for (timers, ratio) in AGAINST_FASTEST_PEER {
+        for workload in WHOLE_LIFE {
+            if let Some(peer) = fastest_peer(results, workload, timers) {
+                let against = format!("the fastest peer, {peer}");
+                judge(OURS, workload, timers, &against, runs(workload, timers, peer), ratio);
+            }
         }
     }
+    judge(
+        DROP_IN,
+        "autotest-callback",
+        MILLION,
+        DPDK,
+        runs("autotest-callback", MILLION, DPDK),
+        1.0,
+    );
+    judge(
+        OURS,
+        "single-arm-p99",
+        MILLION,
+        "its mean",
+        runs("single-arm-mean", MILLION, OURS),
+        AGAINST_THE_MEAN,
+    );
     for (workload, timers, peer, ratio) in AGAINST_ONE_PEER {
         judge(OURS, workload, timers, peer, runs(workload, timers, peer), ratio);
     }

@@ -1,5 +1,6 @@
 //! The workloads, a family to a file. Each file opens with its method.
 
+pub mod autotest;
 pub mod burst_rival;
 mod crew;
 pub mod cross_process;
@@ -19,6 +20,7 @@ pub mod served_steady;
 pub mod single;
 pub mod sleeping;
 mod subscribing;
+pub mod tails;
 pub mod threads;
 pub mod whole_life;
 

@@ -9,6 +9,7 @@
 //! | `cancel-burst` | The same at a million, with each 32 prefetched first |
 //! | `expire` | All due, armed in random order with random deadlines about 200 ns apart |
 //! | `idle-poll` | One list, nothing due |
+//! | `poll-one` | A poll that fires one timer, while the rest of a thousand are far off |
 //!
 //! A round sets the list up, draws its inputs, times as many operations as there are timers, and
 //! checks the state of every timer. Small sizes take the median of many rounds, each with new
@@ -17,9 +18,9 @@
 use anyhow::{Result, ensure};
 
 use super::rig::{FAR, Rig};
-use super::{MILLION, SIZES};
+use super::{MILLION, SIZES, THOUSAND};
 use crate::case::{Case, Outcome};
-use crate::clock;
+use crate::clock::{self, MICROSECOND};
 use crate::interface::Timers;
 
 /// How many operations the rounds of one measurement add up to, at least.
@@ -34,7 +35,9 @@ pub const EXPIRY_SPACING: u64 = 200;
 type Measure = fn(usize) -> Result<Outcome>;
 
 pub fn cases<T: Timers + 'static>() -> Vec<Case> {
-    at_each_size::<T>(&operations::<T>())
+    // A timer that is rounded to a tick would have each poll wait for that.
+    let poll_one = (T::TICK == 0).then(|| Case::new("poll-one", THOUSAND, poll_one::<T>));
+    at_each_size::<T>(&operations::<T>()).into_iter().chain(poll_one).collect()
 }
 
 pub fn cases_without_polling<T: Timers + 'static>() -> Vec<Case> {
@@ -140,5 +143,26 @@ fn idle_poll<T: Timers>(count: usize) -> Result<Outcome> {
         let time = clock::time(|| (0..POLLS).for_each(|_| rig.timers.poll(&mut rig.fired)));
         ensure!(rig.fired.is_empty(), "{} timers fired that were not due", rig.fired.len());
         Ok(time as f64 / POLLS as f64)
+    })
+}
+
+fn poll_one<T: Timers>(count: usize) -> Result<Outcome> {
+    const POLLS: usize = 2000;
+    let mut rig = Rig::<T>::new(count)?;
+    refill(&mut rig);
+    rig.repeat(15 * count, |rig| {
+        let mut total = 0.0;
+        for _ in 0..POLLS {
+            rig.timers.arm(0, MICROSECOND);
+            clock::spin_until(clock::now() + 3 * MICROSECOND);
+            rig.fired.clear();
+            // A library whose clock runs a little ahead has polls that fire nothing, and are not counted.
+            while rig.fired.is_empty() {
+                let time = clock::time(|| rig.timers.poll(&mut rig.fired));
+                total += if rig.fired.is_empty() { 0.0 } else { time as f64 - rig.overhead };
+            }
+            ensure!(rig.fired == [0], "timers {:?} fired, and only the first was due", rig.fired);
+        }
+        Ok(total / POLLS as f64)
     })
 }
