@@ -1,9 +1,12 @@
 //! Runs each example as its reader would, and checks what it prints and what it leaves.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Output};
 
+use nix::unistd::geteuid;
 use shmtimer::Location;
 use shmtimer_primary::{HugePages, PrimaryOptions};
 
@@ -145,4 +148,77 @@ fn watchdog_reports_the_hung_worker_and_the_dead_one() {
         "supervisor: sleepy hung, and is being killed",
     ];
     assert_eq!(sorted(run("watchdog", &[])), expected);
+}
+
+#[test]
+fn sessions_are_found_pushed_back_and_cancelled_after_a_kill() {
+    let expected = [
+        r#"first gateway: opened ["amber", "blue", "coral"]"#,
+        "supervisor: a peer ended with signal: 9 (SIGKILL)",
+        r#"second gateway: found ["amber", "blue", "coral"]"#,
+        "second gateway: closing blue",
+        "second gateway: closing amber",
+    ];
+    assert_eq!(run("sessions", &[]), expected);
+}
+
+#[test]
+fn consumer_pool_retries_drops_and_takes_over_jobs() {
+    let lines = run("consumer_pool", &[]);
+    let history = |job: &str| -> (Vec<_>, Vec<_>) {
+        let steps = after(&lines, &format!("{job}: attempt "));
+        steps.into_iter().map(|step| step.split_once(" in ").unwrap()).unzip()
+    };
+    for job in ["a", "b", "c", "d", "e", "f"] {
+        assert_eq!(history(job).0, ["1 begun", "1 done"], "{job}");
+    }
+    assert_eq!(history("flaky").0, ["1 begun", "2 begun", "2 done"]);
+    assert_eq!(history("poisonous").0, ["1 begun", "2 begun", "3 begun", "4 dropped"]);
+    let (steps, consumers) = history("fatal");
+    assert_eq!(steps, ["1 begun", "2 begun", "2 done"]);
+    assert_ne!(consumers[0], consumers[1]);
+    assert_eq!(lines.last().unwrap(), "no job is left");
+}
+
+const NOBODY: u32 = 65534;
+
+/// One worker armed the job, each tick ran once, and all the work was done as `user`.
+fn assert_prefork_served_as(user: u32, lines: &[String]) {
+    let said = |text| lines.iter().filter(|line| line.ends_with(text)).count();
+    assert_eq!((said("armed the job"), said("found the job")), (1, 2), "{lines:?}");
+    assert_eq!(after(lines, "client: served by user "), [user.to_string()]);
+
+    let runs =
+        lines.iter().filter_map(|line| line.split_once("as user ")?.1.split_once(", due at "));
+    let (users, mut ticks): (Vec<_>, Vec<u64>) =
+        runs.map(|(user, due)| (user, due.parse::<u64>().unwrap())).unzip();
+    assert!(users.len() >= 6 && users.iter().all(|&ran| ran == user.to_string()), "{lines:?}");
+    ticks.sort_unstable();
+    let mut gaps = ticks.windows(2).map(|pair| pair[1] - pair[0]);
+    assert!(gaps.all(|gap| gap != 0 && gap % 50_000_000 == 0), "{ticks:?}");
+}
+
+#[test]
+fn prefork_workers_share_one_periodic_job() {
+    let user = if geteuid().is_root() { NOBODY } else { geteuid().as_raw() };
+    assert_prefork_served_as(user, &run("prefork", &[]));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn prefork_gives_up_root_and_also_runs_without_it() {
+    assert!(geteuid().is_root());
+    assert_prefork_served_as(NOBODY, &run("prefork", &[]));
+
+    // Another user may be unable to reach the build, so Cargo's "runner" copies the program out.
+    let (programs, dir) = (tempfile::tempdir().unwrap(), tempfile::tempdir_in("/dev/shm").unwrap());
+    let copy = format!("target.'cfg(unix)'.runner = ['install', '-t', {:?}]", programs.path());
+    let flags = ["run", "--quiet", "-p", "shmtimer", "--example", "prefork", "--config", &copy];
+    assert!(Command::new(env!("CARGO")).args(flags).status().unwrap().success());
+    let user = 54321;
+    fs::set_permissions(&programs, Permissions::from_mode(0o755)).unwrap();
+    std::os::unix::fs::chown(&dir, Some(user), Some(user)).unwrap();
+    let mut program = Command::new(programs.path().join("prefork"));
+    program.uid(user).gid(user).env("SHMTIMER_RUNTIME_DIR", dir.path());
+    assert_prefork_served_as(user, &lines(program.output().unwrap()));
 }

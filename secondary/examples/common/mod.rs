@@ -6,6 +6,7 @@
 use std::process::{self, Child, Command, ExitCode, Stdio};
 use std::{env, io};
 
+use nix::sys::signal::{Signal, raise};
 use shmtimer::Location;
 use shmtimer_primary::{HugePages, Primary, PrimaryOptions};
 
@@ -71,4 +72,9 @@ pub fn role() -> Option<String> {
 pub fn hang() -> Result {
     io::stdin().read_line(&mut String::new())?;
     Ok(())
+}
+
+/// Ends this process as `kill -9` does, with no chance to tidy up.
+pub fn die() -> Result {
+    Ok(raise(Signal::SIGKILL)?)
 }
