@@ -23,7 +23,8 @@ const ROUND: usize = 1024;
 /// Arm, re-arm and cancel timers flat out, and report the rate
 ///
 /// A thread for each lcore picks timers at random, cancels one in four, and arms the rest for up to
-/// a second ahead. It prints a line that starts with "ready" as it begins. Its timers end with it.
+/// a second ahead. It prints a line that starts with "ready" as it begins. Its timers end with it,
+/// and have the callback IDs load.LCORE.
 #[derive(clap::Args)]
 pub struct Args {
     /// How many timers [default: 10000, or half of a smaller segment]

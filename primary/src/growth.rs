@@ -17,7 +17,7 @@ use crate::huge::HugeMount;
 ///
 /// It needs no primary, and waits for no client. A segment never shrinks, so one that is as large
 /// already is left as it is. With too little memory it fails with [`Error::NoRoomToGrow`], and
-/// nothing has changed.
+/// nothing has changed. The added timers take a few more instructions to reach than the first.
 ///
 /// ```no_run
 /// let client = shmtimer::Client::attach(&shmtimer::Location::from_env()?)?;

@@ -101,6 +101,11 @@ impl PrimaryOptions {
 
     /// Has the primary grow the segment by itself, up to this many timers, when three quarters are
     /// allocated or they are going fast. A burst can still outrun it, and meet a full segment.
+    ///
+    /// "Fast" means that the rest would last less than a quarter of a second. Each step doubles the
+    /// capacity, by at least 16,384 timers and at most about a million. When memory is short it takes
+    /// smaller steps, and then logs a warning and tries once a second. Unless a capacity is set, a new
+    /// segment starts with no more than `limit`.
     pub fn grow_to(self, limit: u32) -> Self {
         Self { grow_to: Some(limit), ..self }
     }
@@ -117,6 +122,9 @@ impl PrimaryOptions {
 
     /// The service lcores, a thread each, which share the served slots between them. By default
     /// there is one, unpinned: the highest lcore that is free.
+    ///
+    /// With n of them, slot i belongs to the one of rank (i − 1) mod n. A slot is never split, so it
+    /// takes several served slots to use them all.
     pub fn service_lcores(self, cores: CoreMap) -> Self {
         Self { attach: self.attach.lcores(cores), ..self }
     }

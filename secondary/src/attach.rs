@@ -103,7 +103,8 @@ impl AttachOptions {
     }
 
     /// Maps every page now, so that no later operation takes a page fault. It is off by default:
-    /// without huge pages it adds milliseconds to attaching and to exiting.
+    /// without huge pages it adds milliseconds to attaching and to exiting. Pages that growth adds
+    /// still fault when they are first touched.
     pub fn prefault(self, prefault: bool) -> Self {
         Self { prefault, ..self }
     }

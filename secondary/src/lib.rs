@@ -86,9 +86,6 @@ pub use timer::{StopOutcome, Timer};
 
 /// Has `cargo test` compile the snippets of the manual.
 #[cfg(doctest)]
-#[doc = include_str!("../../docs/timers.md")]
-#[doc = include_str!("../../docs/scheduling.md")]
-#[doc = include_str!("../../docs/event-adapter.md")]
-#[doc = include_str!("../../docs/event-loops.md")]
-#[doc = include_str!("../../docs/messages.md")]
+#[doc = include_str!("../../docs/guide.md")]
+#[doc = include_str!("../../docs/recipes.md")]
 mod manual {}

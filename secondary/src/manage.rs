@@ -58,8 +58,8 @@ impl Poll {
         Self { lcores: lcores.into(), limit: usize::MAX, now: None }
     }
 
-    /// Delivers at most `limit` expiries, and bounds the poll's other work likewise, so it may stop
-    /// sooner. The next poll goes on from there.
+    /// Delivers at most `limit` expiries. The poll also stops once it has moved `limit` + 1,024 timers
+    /// that were pushed back. The next poll goes on from there.
     #[inline]
     pub fn limit(self, limit: usize) -> Self {
         Self { limit, ..self }
@@ -181,7 +181,8 @@ impl Client {
             .map_or(Ok(fired), |e| Err(Error::Unbound { callback: e.callback(), timer: e.timer() }))
     }
 
-    /// The earliest deadline on the given lists of `slot`, if they have any timer.
+    /// The earliest deadline on the given lists of `slot`, if they have any timer. To find it, this
+    /// moves every timer that was pushed back and still stands before it.
     pub fn next_deadline(
         &self,
         slot: SlotId,

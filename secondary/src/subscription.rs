@@ -249,7 +249,17 @@ impl Subscription {
     /// A descriptor for `epoll` or `poll`, which is readable while expiries may be waiting.
     ///
     /// Do not read from it: call [`Subscription::try_recv`] until that gives `None`. If that
-    /// fails instead, the descriptor stays readable.
+    /// fails instead, the descriptor stays readable. This suits level-triggered and edge-triggered
+    /// use alike.
+    ///
+    /// It depends on no file, so it keeps working after `setuid`, `chroot` or the deletion of the
+    /// segment's directory. If the program closes it, this call makes a new one.
+    ///
+    /// It needs a thread to pass wake-ups on only if the primary is in another network namespace, or
+    /// if the first call could put no inotify watch on the segment. A watch needs `/proc`, the right
+    /// to read the segment, and one of the user's `fs.inotify.max_user_instances`, so call this before
+    /// `setuid` or `chroot`. Up to 50 of a client's subscriptions share a watch, and ending the last
+    /// takes the kernel some milliseconds.
     pub fn fd(&self) -> Result<BorrowedFd<'_>> {
         let engine = self.client.engine()?;
         if self.readiness.open(engine).map_err(|cause| self.no_descriptor(cause))?

@@ -74,7 +74,8 @@ pub struct Adapter {
 }
 
 impl Adapter {
-    /// Creates an adapter, stopped. It takes a slot, whose name is `name`.
+    /// Creates an adapter, stopped. It takes a served slot, whose name is `name` and must not be
+    /// `default`. The adapter in slot N uses the callback ID `adapter.N`.
     pub fn create(client: &Client, name: &str, config: AdapterConfig) -> Result<Self> {
         if name == DEFAULT_SLOT {
             return Err(Error::Misuse("`default` is the name of `served_slot`; choose another"));
@@ -150,7 +151,8 @@ impl Adapter {
     }
 
     /// Subscribes to its events, as one process at a time may. Once the adapter is freed,
-    /// receiving gives [`Error::StaleSlot`].
+    /// receiving gives [`Error::StaleSlot`]. Drop the subscription then, so that the next adapter in
+    /// the slot can have one.
     pub fn subscribe(&self) -> Result<Subscription> {
         self.client.explain(self.client.engine()?.check_slot(self.slot.0))?;
         let mut subscription = self.client.subscribe(self.callback)?;

@@ -14,6 +14,18 @@
 //! println!("connection {} is idle", adapter.subscribe()?.recv()?.arg());
 //! # Ok::<(), shmtimer::Error>(())
 //! ```
+//!
+//! A burst takes its list's lock once for every 32 timers, but lets a waiting poller go first. A
+//! refusal for the timer's own settings shows in its [`EventState`]; any other leaves that as it was.
+//!
+//! # Differences from DPDK
+//!
+//! - The capacity is what was asked for, but its timers come from the segment's pool and are not
+//!   reserved. Size the segment for all its users.
+//! - Nothing is dropped when the consumer is slow. A waiting event holds a timer of the segment, and
+//!   takes capacity only with [`AdapterConfig::count_unreceived`]. The ticks of a periodic timer
+//!   merge into [`Expiry::missed`](crate::Expiry::missed).
+//! - The tick is only a unit. Deadlines are not rounded to it, and no event is early.
 
 mod adapter;
 mod burst;

@@ -20,6 +20,42 @@
 //! assert_eq!(replies.answers[0].payload(), b"HI");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! A secondary gets its messenger from [`Client::messenger`](crate::Client::messenger), and an
+//! embedded primary from `Primary::messenger`. The primary answers [`PING`], and broadcasts
+//! [`SHUTDOWN`] as it stops. Whoever may use the segment may send messages.
+//!
+//! # Handlers
+//!
+//! - They see each peer's messages in order. A message that finds no handler is dropped.
+//! - They may send, and wait for requests. If two wait for each other's processes, their time-outs
+//!   free them.
+//! - A messenger has two threads, which inherit the CPU affinity of the thread that creates it.
+//!   Handlers and callbacks run with that thread's signal mask. At other times the threads take no
+//!   signals.
+//! - Dropping a messenger disconnects first, and then waits for a running handler. So reply before
+//!   telling another thread to quit.
+//!
+//! # Restarts and deaths
+//!
+//! - A secondary without a primary tries to connect every 100 ms, and keeps its handlers. Nothing is
+//!   stored for an absent peer. A peer may be counted just before it registers its handlers.
+//! - What a peer sent before it died still arrives. From Linux 5.3, its death is noticed even if a
+//!   forked child still holds its sockets.
+//! - If the program closes a messenger's descriptors, its connections break and are made again. An
+//!   idle messenger wakes once in five seconds to check for that.
+//! - Connecting needs the socket `messages` in the segment's directory. A connection outlasts that
+//!   file's deletion, `setuid` and `chroot`, but cannot then be made again unless the file is in reach.
+//!
+//! # Limits
+//!
+//! Going past one of this module's constants is an error. There are also these:
+//!
+//! - A primary takes 1,024 messengers, at two descriptors each. Others are turned away, and try again.
+//! - When 512 of a peer's messages and descriptors await the handlers, that peer goes unread, its
+//!   replies too, until they catch up.
+//! - A receiver that is out of descriptors drops a message that carries some, and logs it.
+//! - A sender can be ahead of its peer by the socket's send buffer. See [`Messenger::send`].
 
 // Two threads serve a messenger. The `reactor` alone reads the sockets, keeps the time-outs and
 // runs no user code. The `dispatch` thread runs handlers and callbacks, so a handler may wait for

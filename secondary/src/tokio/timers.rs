@@ -19,6 +19,12 @@ use crate::{Client, Deadline, Error, Result};
 /// [default slot](Client::served_slot).
 ///
 /// Make one and clone it. Its task and its subscription end with the last clone and future.
+///
+/// - Its futures fail, and do not hang, once the runtime that it was made in has shut down.
+/// - They spend tokio's cooperative budget, so a loop over futures that are ready still yields.
+/// - Do not close descriptors under it: like tokio's own, its futures would never wake.
+/// - Arming takes a lock in the segment. If a paused process holds that, the runtime's thread waits
+///   about 200 µs. In rare cases it waits for the [lock time-out](crate::AttachOptions::lock_timeout).
 #[derive(Clone, Debug)]
 pub struct Timers(Arc<Driver>);
 
