@@ -7,7 +7,8 @@
 //!   moves: when a key finds no room, another level is added. A look-up reads about one cache line
 //!   of each level, and fetches them all at once.
 //!
-//! There is no lock. An entry is a hint, which only the holder of its record's claim adds or removes.
+//! There is no lock. An entry is a hint, which the holder of its record's claim adds and removes.
+//! Whoever adds a key also removes the entries of that key's timers that have been freed.
 
 use std::fmt;
 use std::num::NonZeroU8;
@@ -37,6 +38,8 @@ pub struct KeyTable {
     pub secret: Array<U64, 2>,
     /// How many levels the index has. It only rises, and after their chunks are there.
     pub levels: U32,
+    /// Counts the times that a key got a new timer, so that a search can tell if it may have met neither.
+    pub replacements: U32,
 }
 
 /// A copy of a key.
@@ -89,6 +92,20 @@ impl HashedKey<'_> {
     }
 }
 
+/// An entry that the caller has made.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyEntry<'a> {
+    word: &'a U64,
+    value: u64,
+}
+
+impl KeyEntry<'_> {
+    #[inline]
+    pub fn is_there(self) -> bool {
+        self.word.load() == self.value
+    }
+}
+
 /// The buckets that one key may use in one level. They are all in one chunk.
 #[derive(Clone, Copy)]
 struct Probe<'a> {
@@ -107,18 +124,18 @@ impl<'a> Probe<'a> {
         (0..steps).for_each(|step| self.bucket(step).1.fetch_add(change as u64));
     }
 
-    /// Returns false if every bucket is full.
-    fn insert(self, entry: u64) -> bool {
-        (0..PROBES).any(|step| {
-            let mut vacancies = self.bucket(step).0.iter().filter(|word| word.get() == 0);
-            vacancies.any(|word| {
+    /// Returns `None` if every bucket is full.
+    fn insert(self, value: u64) -> Option<KeyEntry<'a>> {
+        for step in 0..PROBES {
+            for word in self.bucket(step).0.iter().filter(|word| word.get() == 0) {
                 self.count_passing(step, 1);
-                word.cas(0, entry) || {
-                    self.count_passing(step, -1);
-                    false
+                if word.cas(0, value) {
+                    return Some(KeyEntry { word, value });
                 }
-            })
-        })
+                self.count_passing(step, -1);
+            }
+        }
+        None
     }
 }
 
@@ -246,12 +263,12 @@ impl<'a> Segment<'a> {
     }
 
     /// Enters record `index` in the index, in the largest level that has room.
-    pub(crate) fn index_key(&self, index: u32, key: &HashedKey) -> Result<()> {
+    pub(crate) fn index_key(&self, index: u32, key: &HashedKey) -> Result<KeyEntry<'a>> {
         loop {
-            let levels = self.key_levels();
+            let (levels, value) = (self.key_levels(), key.tag() << 32 | u64::from(index));
             for level in (0..levels).rev() {
-                if self.probe(level, key)?.insert(key.tag() << 32 | u64::from(index)) {
-                    return Ok(());
+                if let Some(entry) = self.probe(level, key)?.insert(value) {
+                    return Ok(entry);
                 }
             }
             if levels == LEVEL_CHUNKS.len() {
@@ -266,9 +283,18 @@ impl<'a> Segment<'a> {
     /// Removes the entry of record `index`, if it has one. It can be repeated after a death.
     pub(crate) fn unindex_key(&self, index: u32) -> Result<()> {
         let Some((callback, key)) = self.cell(index)?.and_then(read_cell) else { return Ok(()) };
-        self.each_entry(&self.hash_key(callback, key.as_bytes())?, |probe, step, word, entry| {
-            if entry as u32 == index {
-                word.store(0);
+        self.unindex_if(&self.hash_key(callback, key.as_bytes())?, |other| Ok(other == index))
+    }
+
+    /// Removes the entries of those records that may have `key`, and are `chosen`.
+    #[inline]
+    pub(crate) fn unindex_if(
+        &self,
+        key: &HashedKey,
+        chosen: impl Fn(u32) -> Result<bool>,
+    ) -> Result<()> {
+        self.each_entry(key, |probe, step, word, entry| {
+            if chosen(entry as u32)? && word.cas(entry, 0) {
                 probe.count_passing(step, -1);
             }
             Ok(())

@@ -370,7 +370,7 @@ shared! {
     QueueEnd: 128 { lock receipts prefetched }
     Queue: 320 { head tail subscriber shared withdrawn blocks compacting miscounted held search_from searched }
     Mailbox: 64 { waiters relayed inbox }
-    KeyTable: 64 { secret levels }
+    KeyTable: 64 { secret levels replacements }
     Callback: 768 { name queue lateness missed armed cancelled sleepers }
     Chunk: 2_088_576 { records details blocks entries nodes queue_blocks loose free_records free_blocks free_nodes free_queue_blocks }
     Tables: 5_556_672 { header registry lcores service_bell keys processes slots callbacks shares mailboxes tallies spares lists directory }

@@ -292,3 +292,55 @@ fn a_pause_or_a_death_at_any_access_holds_up_no_other_key_and_never_doubles_this
     }
     assert!(trials > 3000, "only {trials} trials");
 }
+
+#[test]
+fn a_key_with_many_unfinished_deliveries_takes_no_more_of_the_index() {
+    let world = World::new(200);
+    let [process, consumer] = [1, 2].map(|pid| world.join(pid));
+    let slot = furnish(&process)[1];
+    let deliver = |n: u32| {
+        if n.is_multiple_of(3) {
+            process.cancel_key(CALLBACK, KEY).unwrap();
+        }
+        armed(process.arm_key(KEY, &one_shot(slot, 5), false));
+        Op::Poll { slot, lcores: 1, now: 5, count: !0 }.run(&process, &mut Vec::new());
+        consumer.take(CALLBACK, || 5).unwrap().unwrap()
+    };
+    let unfinished: Vec<_> = (0..200).map(deliver).collect();
+    assert_eq!(process.segment().key_memory(), 2 * CHUNK_SIZE);
+    assert_sound(&process);
+    drop(unfinished);
+    assert!(world.storage.chunk_words().nth(1).unwrap().iter().all(|word| word.get() == 0));
+}
+
+/// Each new timer's entry lies on the other side of the old one's, so a search can pass both by.
+#[test]
+fn a_look_up_never_misses_a_key_that_gets_new_timers_meanwhile() {
+    let world = &*Box::leak(Box::new(World::new(2)));
+    let [seeker, armer, consumer] = [1, 2, 3].map(|pid| &*Box::leak(Box::new(world.join(pid))));
+    let slot = furnish(armer)[1];
+    let arming = Arming { schedule: Some(TICKS), ..one_shot(slot, 5) };
+    let replace = move || {
+        Op::Poll { slot, lcores: 1, now: 5, count: !0 }.run(armer, &mut Vec::new());
+        let _delivery = consumer.take(CALLBACK, || 5).unwrap();
+        armed(armer.arm_key(KEY, &arming, false));
+    };
+    let after = |accesses, action: Box<dyn FnOnce()>| {
+        MEANWHILE.set(Some(action));
+        crash::trap_after_accesses(accesses, || MEANWHILE.take().unwrap()());
+    };
+    replace();
+    for (first, second) in (0..12).flat_map(|first| (0..24).map(move |second| (first, second))) {
+        for _ in 0..3 {
+            replace();
+            let twice = move || {
+                replace();
+                after(second, Box::new(replace));
+            };
+            after(first, Box::new(twice));
+            let found = seeker.find_key(CALLBACK, KEY).unwrap();
+            crash::disarm();
+            assert!(found.is_some(), "replaced after {first} accesses, and {second} more");
+        }
+    }
+}

@@ -12,11 +12,14 @@
 //! A timer that another thread is delivering cannot be re-armed, so its key gets a new record, and
 //! the old one is freed just before step 3. Such a claim is first marked [`State::REPLACING`], with
 //! its whole arming. That mark is then the commit: after a death, the reclaimer does the rest.
+//!
+//! A freed timer keeps its record until its delivery ends. Its entry is removed before step 3, or a
+//! busy key with a slow consumer would fill the index.
 
 use super::cancel::Fate;
 use crate::engine::locking::Patience;
 use crate::engine::{Arming, Engine, Found, Timer};
-use crate::format::{CallbackId, HashedKey, Phase, SlotId, State, TimerId};
+use crate::format::{CallbackId, HashedKey, KeyEntry, Phase, SlotId, State, TimerId};
 use crate::sync::{fence, prefetch};
 use crate::{Fault, Host, Result};
 
@@ -34,6 +37,8 @@ struct Holders<'a> {
     timer: Option<(Timer<'a>, State)>,
     /// The claim that others must give way to.
     rival: Option<(Timer<'a>, State)>,
+    /// Whether some have been freed, but not released.
+    any_doomed: bool,
 }
 
 /// How an attempt to add a key ended.
@@ -107,13 +112,18 @@ impl<'a, H: Host> Engine<'a, H> {
 
     #[inline(never)]
     fn search_for_timer(&self, key: &HashedKey) -> Result<Option<(Timer<'a>, State)>> {
-        let mut wait = H::Wait::default();
+        let (replacements, mut wait) = (&self.segment.tables.keys.replacements, H::Wait::default());
         loop {
+            let before = replacements.load();
             match self.holders(key, None)? {
                 // It is between its old timer and its new one.
-                Holders { timer: None, rival: Some((_, rival)) } if rival.has(State::REPLACING) => {
+                Holders { timer: None, rival: Some((_, rival)), .. }
+                    if rival.has(State::REPLACING) =>
+                {
                     self.await_rival(rival, &mut wait)?;
                 }
+                // The search may have come too early for a new timer, and too late for the old.
+                Holders { timer: None, .. } if replacements.load() != before => {}
                 holders => return Ok(holders.timer),
             }
         }
@@ -142,7 +152,8 @@ impl<'a, H: Host> Engine<'a, H> {
                 Some(claim @ (_, state)) if state.is(Phase::Claimed) => {
                     holders.rival = holders.rival.into_iter().chain([claim]).min_by_key(rank);
                 }
-                _ => {}
+                Some((_, state)) => holders.any_doomed |= state.has(State::DOOMED),
+                None => {}
             }
             Ok(())
         })?;
@@ -169,7 +180,9 @@ impl<'a, H: Host> Engine<'a, H> {
             .segment
             .write_key(timer.index(), claimed, key)
             .and_then(|()| self.segment.index_key(timer.index(), key))
-            .and_then(|()| self.outlast_rivals((timer, claimed), key, &arming, if_absent));
+            .and_then(|entry| {
+                self.outlast_rivals((timer, claimed), entry, key, &arming, if_absent)
+            });
         if !matches!(attempt, Ok(Attempt::Added(_))) {
             self.abandon(timer);
         }
@@ -180,6 +193,7 @@ impl<'a, H: Host> Engine<'a, H> {
     fn outlast_rivals(
         &self,
         claim @ (timer, claimed): (Timer<'a>, State),
+        entry: KeyEntry,
         key: &HashedKey,
         arming: &Arming,
         if_absent: bool,
@@ -187,15 +201,23 @@ impl<'a, H: Host> Engine<'a, H> {
         // Pairs with a rival's: we see its entry, or it sees ours.
         fence();
         let mut wait = H::Wait::default();
-        let old = loop {
+        let (old, any_doomed) = loop {
             match self.holders(key, Some(timer.index()))? {
-                Holders { rival: None, timer } => break timer,
+                Holders { rival: None, timer, any_doomed } => break (timer, any_doomed),
                 Holders { rival: Some(rival), .. } if rank(&rival) < rank(&claim) => {
                     return Ok(Attempt::Yielded(rival.1));
                 }
                 Holders { rival: Some((_, rival)), .. } => self.await_rival(rival, &mut wait)?,
             }
         };
+        // A rival that is done now may have taken ours for the entry of this record's last timer.
+        if !entry.is_there() {
+            return Ok(Attempt::LookAgain);
+        } else if any_doomed {
+            self.segment.unindex_if(key, |index| {
+                Ok(self.holder_at(index, key)?.is_some_and(|(_, state)| state.has(State::DOOMED)))
+            })?;
+        }
         match old {
             None => self.arm_claimed(|| Ok(claim), arming).map(Attempt::Added),
             Some((_, old)) if !if_absent && !old.is(Phase::Running) => Ok(Attempt::LookAgain),
@@ -235,6 +257,7 @@ impl<'a, H: Host> Engine<'a, H> {
         key: &HashedKey,
         arming: &Arming,
     ) -> Result<Attempt> {
+        self.segment.tables.keys.replacements.fetch_add(1);
         while let Some((old, _)) = self.holders(key, None)?.timer {
             let is_present =
                 |state: State| state.has_expiry_to_come() || old.record.state().is(Phase::Arming);
@@ -313,7 +336,7 @@ impl<'a, H: Host> Engine<'a, H> {
             }
             (Some(KeyFlaw::Lost), Some((callback, key))) => {
                 let key = self.segment.hash_key(callback, key.as_bytes())?;
-                self.segment.index_key(timer.index(), &key).map(|()| false)
+                self.segment.index_key(timer.index(), &key).map(|_| false)
             }
             _ => Ok(false),
         }
