@@ -40,8 +40,9 @@ impl<'a> Delivery<'a> {
     /// subscriber, with a higher [attempt](Expiry::attempt). With zero it goes to the back of its queue.
     ///
     /// After a delay, a one-shot has the end of that delay as its deadline. A periodic timer keeps its
-    /// deadline and its phase, and the ticks in between count as missed. Nothing comes again of a
-    /// timer that has been reset, stopped or freed since it was received.
+    /// deadline and its phase, and the ticks in between count as missed; it may come sooner if a
+    /// process that shares its list is paused or dies. Nothing comes again of a timer that has been
+    /// reset, stopped or freed since it was received.
     ///
     /// ```
     /// # use shmtimer::{Expiry, Result, Subscription};

@@ -130,6 +130,10 @@ impl Subscription {
                 break;
             }
         }
+        // Finding the queue empty has asked for a wake-up again.
+        if self.is_shared() && count != 0 {
+            self.become_busy(self.client.engine()?);
+        }
         Ok(count)
     }
 

@@ -112,6 +112,12 @@ impl Sleepers {
             .chain(all().take_while(move |&share| share < turn))
     }
 
+    /// The one of `shares` whose turn comes first, asleep or not.
+    pub(crate) fn next_of(&self, shares: impl Iterator<Item = usize>) -> Option<usize> {
+        let turn = self.turn.get() as usize;
+        shares.min_by_key(|share| share.wrapping_sub(turn))
+    }
+
     pub(crate) fn pass_turn(&self, from: usize) {
         self.turn.set(from as u32 + 1);
     }

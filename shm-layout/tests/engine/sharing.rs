@@ -249,3 +249,63 @@ fn a_held_delivery_is_no_thread_s_until_it_is_resumed() {
     process.finish(&process.resume(ticket));
     assert_eq!(process.state(id).map(State::phase), Ok(Phase::Idle));
 }
+
+/// It may be paused with the tail's lock, or with the other's request to be woken in its hand.
+#[test]
+fn a_shared_subscriber_paused_at_any_access_of_giving_back_delays_no_other_expiry() {
+    let world = &*Box::leak(Box::new(World::new(2)));
+    let [other, victim] = [2, VICTIM].map(|pid| &*Box::leak(Box::new(world.join(pid))));
+    let slot = furnish(other)[1];
+    let [id, _] = [other, victim].map(|process| process.subscribe_shared(CALLBACK).unwrap());
+    for accesses in 0.. {
+        for deadline in [5, 9] {
+            other.arm_new(&Arming { free_on_delivery: true, ..one_shot(slot, deadline) }).unwrap();
+        }
+        post(other, slot, 5);
+        let delivery = victim.take(CALLBACK, || 5).unwrap().unwrap();
+        other.await_post(CALLBACK, id, Waiters::DESCRIPTOR).unwrap();
+        world.woken.take();
+        let seen = &*Box::leak(Box::new(RefCell::new(Vec::new())));
+        MEANWHILE.set(Some(Box::new(move || {
+            let mut poster = Poster::new(other);
+            poster.poll(slot, !0, Limits { now: 9, count: !0, patient: false }).unwrap();
+            for _ in 0..2 {
+                world.clock.set(world.clock.get() + 20_000_000);
+                other.pass_on_all();
+            }
+            assert!(world.woken.take().contains(&id), "deaf after {accesses} accesses");
+            seen.borrow_mut().extend(receive_all(other, 9));
+            assert!(seen.borrow().iter().any(|e| e.arg == 9), "held up after {accesses} accesses");
+            assert!(other.await_post(CALLBACK, id, Waiters::THREAD).is_some(), "it would spin");
+            poster.retry(1).unwrap();
+            assert_eq!(world.woken.take(), [], "woken for nothing");
+        })));
+        crash::trap_after_accesses(accesses, || MEANWHILE.take().unwrap()());
+        delivery.give_back();
+        if crash::disarm() {
+            return assert!(accesses > 20);
+        }
+        let all = seen.take().into_iter().chain(receive_all(other, 9));
+        let mut all: Vec<_> = all.map(|expiry| (expiry.arg, expiry.attempt)).collect();
+        all.sort_unstable();
+        assert_eq!(all, [(5, 2), (9, 1)], "after {accesses} accesses");
+        assert_eq!(other.segment().free_records.count(), 0);
+    }
+}
+
+#[test]
+fn an_expiry_can_be_given_back_to_a_list_that_has_never_had_an_entry() {
+    let world = World::new(1);
+    let [process, paused] = [1, 2].map(|pid| world.join(pid));
+    let slot = furnish(&process)[1];
+    let lock = &process.segment().list(slot.list(0)).lock;
+    assert!(lock.take(Holder::NOBODY, paused.me()));
+    process.arm_new(&one_shot(slot, 5)).unwrap();
+    post(&process, slot, 5);
+    let delivery = process.take(CALLBACK, || 5).unwrap().unwrap();
+    lock.release();
+    process.give_back_until(delivery.claim(), 50);
+    assert_sound(&process);
+    post(&process, slot, 50);
+    assert_eq!(receive_all(&process, 50).len(), 1);
+}

@@ -1,14 +1,16 @@
-//! Receiving while another shared subscriber is paused with the head's lock.
+//! Receiving while another shared subscriber is paused with one of the queue's locks.
 //!
 //! The record decides, so an expiry can be taken without its entry, which then goes stale. The others
 //! look for theirs among all the records, in no order, until the holder resumes or dies. A queue
-//! whose head stands still soon takes no more entries, so they take `Held` timers too.
+//! whose head stands still soon takes no more entries, and one whose tail is locked takes none, so
+//! they take `Held` timers too.
 
 use crate::engine::histogram::{Histograms, Recorder};
+use crate::engine::locking::PAUSED_AFTER;
 use crate::engine::timer::take::Due;
 use crate::engine::{Claim, Engine, Expiry};
-use crate::format::{CallbackId, LATEST_NOW, Phase, Queue, State};
-use crate::{Host, Result};
+use crate::format::{CallbackId, LATEST_NOW, LockWord, Phase, Queue, State};
+use crate::{Fault, Host, Result};
 
 impl<'a, H: Host> Engine<'a, H> {
     /// Takes some expiry of `callback`, if there is one, and no lock.
@@ -19,7 +21,7 @@ impl<'a, H: Host> Engine<'a, H> {
         clock: impl Fn() -> u64,
     ) -> Result<Option<(Expiry, Claim<'a>)>> {
         let (queue, thread) = (self.queue(callback), self.host.thread());
-        let progress = progress(queue);
+        let progress = self.progress(queue);
         if progress == Some(queue.searched.load()) {
             return Ok(None);
         }
@@ -36,7 +38,6 @@ impl<'a, H: Host> Engine<'a, H> {
                 let due = Due { timer, old, deadline: timer.record.deadline().load(), taken: old };
                 if self.start_running(due, thread) {
                     self.note_withdrawal(old);
-                    queue.miscounted.set(1);
                     queue.search_from.set(index + 1);
                     let now = clock().min(LATEST_NOW);
                     Recorder::new(&self.segment, Histograms::Callback)
@@ -54,17 +55,32 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline]
     pub fn may_have_posts(&self, callback: CallbackId) -> bool {
         let queue = self.queue(callback);
-        !queue.is_empty()
-            && progress(queue).is_none_or(|progress| progress != queue.searched.load())
+        let is_empty = queue.is_empty();
+        self.progress(queue).map_or(!is_empty, |progress| progress != queue.searched.load())
     }
-}
 
-/// If the head is stalled, a number that changes with the stall and with every expiry that arrives.
-#[inline]
-fn progress(queue: &Queue) -> Option<u64> {
-    let stall = queue.head.lock.word().stall()?;
-    Some(
-        u64::from(stall) << 32
-            | u64::from(queue.tail.cursor().count.wrapping_add(queue.held.load())),
-    )
+    /// For a queue that is empty. Fails if that may only be because nobody can post to it.
+    #[inline(always)]
+    pub(super) fn check_tail(&self, callback: CallbackId) -> Result<()> {
+        let holder = self.paused_tail(self.queue(callback)).and_then(LockWord::holder);
+        holder.map_or(Ok(()), |holder| Err(Fault::Locked(holder)))
+    }
+
+    /// The tail's lock, if the queue is shared and its holder is paused, as in giving an expiry back.
+    #[inline(always)]
+    fn paused_tail(&self, queue: &Queue) -> Option<LockWord> {
+        Some(queue.tail.lock.word()).filter(|lock| {
+            lock.stall().is_some()
+                && queue.shared.get() != 0
+                && lock.stalled_for(self.host.now()) >= PAUSED_AFTER
+        })
+    }
+
+    /// If a lock is in the way, a number that changes with its stall and with every expiry that arrives.
+    #[inline]
+    fn progress(&self, queue: &Queue) -> Option<u64> {
+        let lock = if queue.is_empty() { self.paused_tail(queue)? } else { queue.head.lock.word() };
+        let arrivals = queue.tail.cursor().count.wrapping_add(queue.held.load());
+        Some(u64::from(lock.stall()?) << 32 | u64::from(arrivals))
+    }
 }

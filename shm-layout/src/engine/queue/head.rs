@@ -83,7 +83,7 @@ impl<'a, H: Host> Engine<'a, H> {
         mut keep: impl FnMut(Expiry, Claim<'a>),
     ) -> Result<()> {
         if !self.has_posts(callback) {
-            return Ok(());
+            return self.check_tail(callback);
         }
         let shared = self.queue(callback).shared.get() != 0;
         let head =

@@ -17,7 +17,7 @@
 //! | `compact.rs` | Squeezing out stale entries when nobody receives |
 //! | `repair.rs` | What a death at either end leaves, and what damage does |
 //! | `recount.rs` | Correcting the length after a death |
-//! | `bypass.rs` | Taking without the lock, while a shared subscriber is paused with it |
+//! | `bypass.rs` | Taking without a lock, while a shared subscriber is paused with one |
 //! | `subscribers.rs` | Subscribing and waking |
 //! | this one | The pool of blocks |
 

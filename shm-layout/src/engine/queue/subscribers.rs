@@ -108,20 +108,38 @@ impl<H: Host> Engine<'_, H> {
 
     /// For the primary, now and then: a subscriber that was woken may be paused, or never look.
     pub fn pass_on_all(&self) {
-        self.callbacks().for_each(|callback| self.pass_on(callback));
+        for callback in self.callbacks().filter(|&callback| self.queue(callback).shared.get() != 0)
+        {
+            if self.may_have_posts(callback) && !self.wake_one(callback) {
+                self.wake_next_unasked(callback);
+            }
+        }
     }
 
+    /// A waker that is paused may have used up a request, and not yet have sent the wake-up.
+    fn wake_next_unasked(&self, callback: CallbackId) {
+        let sleepers = &self.segment.callback(callback).sleepers;
+        let shares = self.segment.sharers(callback).filter_map(|(id, _)| id.share());
+        if let Some(share) = sleepers.next_of(shares) {
+            sleepers.pass_turn(share);
+            self.wake_subscriber(SubscriberId::shared(share), Waiters::ALL);
+        }
+    }
+
+    /// Returns false if none has asked.
     #[inline(never)]
-    fn wake_one(&self, callback: CallbackId) {
+    fn wake_one(&self, callback: CallbackId) -> bool {
         let sleepers = &self.segment.callback(callback).sleepers;
         for share in sleepers.in_turn() {
             sleepers.remove(share);
             let is_ours =
                 self.segment.tables.shares[share].get().is_some_and(|(_, id)| id == callback);
             if is_ours && self.wake_if_asked(SubscriberId::shared(share)) {
-                return sleepers.pass_turn(share);
+                sleepers.pass_turn(share);
+                return true;
             }
         }
+        false
     }
 
     #[inline]

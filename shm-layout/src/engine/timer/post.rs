@@ -164,7 +164,9 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
                 Ok(()) | Err(Fault::Locked(_)) => {}
                 Err(fault) => outcome = Err(fault),
             }
-            self.engine.notify(callback);
+            if self.engine.may_have_posts(callback) {
+                self.engine.notify(callback);
+            }
             !waiting.is_empty()
         });
         outcome

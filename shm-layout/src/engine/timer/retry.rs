@@ -36,8 +36,10 @@ impl<H: Host> Engine<'_, H> {
             if state.has(State::DOOMED) {
                 return self.finish(claim);
             }
-            let list = self.lock_list(state.list(), Patience::Brief).ok();
-            let list = list.filter(|_| !state.has(State::LOOSE));
+            let patience =
+                if state.has(State::PERIODIC) { Patience::Short } else { Patience::Brief };
+            let list = self.lock_list(state.list(), patience).ok();
+            let list = list.filter(|list| list.skiplist.is_started() && !state.has(State::LOOSE));
             if self.refile_running(claim.timer, state, when.min(LATEST), list) {
                 let slot = self.segment.tables.slots[state.list().slot()].id();
                 slot.into_iter()
