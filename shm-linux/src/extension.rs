@@ -145,9 +145,7 @@ impl<'m> Extension<'m> {
 
     fn give_back(&self) -> io::Result<()> {
         flock(self.file()?, FlockOperation::Unlock)?;
-        // Damage to the directory must not cost the pages of the timers that the header counts.
-        let of_timers = || self.segment.timer_chunks(self.segment.capacity()).len();
-        let published = || self.file.size_with(self.segment.chunk_count().max(of_timers()));
+        let published = || self.file.size_with(self.segment.positions_in_use());
         let has_excess = || io::Result::Ok(self.file()?.metadata()?.len() > published());
         if has_excess()? {
             flock(self.file()?, FlockOperation::NonBlockingLockExclusive)?;

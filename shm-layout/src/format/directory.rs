@@ -37,6 +37,13 @@ impl<'a> Segment<'a> {
         self.tables.directory.chunks().count()
     }
 
+    /// How many positions must keep their pages. It is more than [`Segment::chunk_count`] only if
+    /// the directory is damaged.
+    pub fn positions_in_use(&self) -> usize {
+        let last = self.tables.directory.0.iter().rposition(|entry| entry.load() != 0);
+        last.map_or(0, |last| last + 1).max(self.timer_chunks(self.capacity()).len())
+    }
+
     /// How many of `chunks` the file lacks.
     pub fn missing_chunks(&self, chunks: Range<usize>) -> usize {
         let present = self.tables.directory.chunks().filter(|chunk| chunks.contains(chunk));
