@@ -31,10 +31,9 @@ const CHUNK: usize = 16 * 1024;
 
 /// Arm and cancel timers by JSON lines, from any language
 ///
-/// Each request on stdin gets one line on stdout, in order, with events in between. Timers with an id
-/// end with the worker, and those with a key outlive it. At the end of its input it waits until none of
-/// its own is pending, which a periodic one
-/// always is, and exits: with 1 if any request failed.
+/// Each request on stdin gets one line on stdout, in order, with events in between. Timers with an
+/// id end with the worker, and those with a key outlive it. At the end of its input it waits until
+/// none of its own is pending, which a periodic one always is, and exits: with 1 if any request failed.
 #[derive(clap::Args)]
 #[command(after_help = r#"Requests:
   {"op":"arm","id":"rto-7","after":"200ms","arg":7}
