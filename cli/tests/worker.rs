@@ -35,7 +35,7 @@ fn a_timer_fires_with_its_id_and_argument_and_not_early() {
         assert!((earliest..=Deadline::now().as_nanos()).contains(&deadline));
         assert!(!line.contains(['\u{2028}', '\u{1b}']));
         let fired = json!({"event":"fired", "id":id, "arg":u64::MAX, "deadline_ns":deadline,
-            "missed":0, "redelivered":false});
+            "missed":0, "redelivered":false, "attempt":1, "key":null});
         assert_eq!(line.parse::<Value>().unwrap(), fired);
         assert_eq!(ask(&mut worker, json!({"op":"cancel", "id":id}))["cancelled"], false);
         assert_eq!(sandbox.allocated(), 0);

@@ -1,9 +1,12 @@
 //! A real process is killed before each write of an operation in turn, beside a bystander.
 
+use std::time::Duration;
+
 use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Deadline, Poll, SlotId, SlotKind, Timer};
 use shmtimer_layout::crash;
 
+use crate::growth::unserved;
 use crate::support::*;
 
 /// The bystander's timers have the arguments below this, and are due at 100 times their own.
@@ -179,6 +182,17 @@ fn a_death_anywhere_in_attaching_or_detaching_leaks_nothing() {
 }
 
 #[test]
+fn a_death_anywhere_in_joining_or_leaving_a_shared_subscription_leaks_nothing() {
+    kill_at_each_write(|| {
+        let client = attach();
+        at_risk(|| {
+            let subscription = client.subscribe_shared(CallbackId::DEFAULT).unwrap();
+            subscription.fd().unwrap();
+        });
+    });
+}
+
+#[test]
 fn a_death_anywhere_in_a_poll_loses_no_expiry() {
     kill_at_each_write(|| {
         let stage = Stage::new(attach());
@@ -226,6 +240,103 @@ fn a_death_anywhere_in_receiving_loses_no_expiry() {
         assert_each_fired(&said, &got, writes);
         assert_sound(&client);
         assert_eq!(Census::of(&client), calm, "after {writes} writes");
+        died
+    });
+}
+
+const KEY: &str = "a key of several words";
+
+fn arm_key(client: &Client, arg: u64) {
+    let stage = Stage::new(client.clone());
+    let arm = Arm::at(Deadline::from_nanos(arg)).on(LCORE_0).arg(arg);
+    client.arm_key(stage.slot, KEY, arm).unwrap();
+}
+
+/// Kills `victim` at each write in turn, and returns the arguments that this left the key with, in
+/// order. `around` prepares each trial, and runs it.
+fn fates_of_the_key(around: fn(&Stage, &mut dyn FnMut()), victim: Role) -> Vec<Option<u64>> {
+    let (scene, client) = unserved();
+    let (stage, calm, mut fates) = (Stage::new(client.clone()), Census::of(&client), Vec::new());
+    until_it_survives(|writes| {
+        let mut died = false;
+        around(&stage, &mut || {
+            let mut child = scene.spawn(victim);
+            child.tell(writes);
+            died = child.meets_trap();
+            client.reclaim().unwrap();
+        });
+        assert_sound(&client);
+        let found = client.find_key(CallbackId::DEFAULT, KEY).unwrap();
+        let mut fired = Vec::new();
+        stage.poll(1 << 20, |expiry| fired.push(*expiry));
+        assert!(fired.iter().map(|expiry| expiry.timer()).eq(found), "{writes}: {fired:?}");
+        fates.push(fired.pop().map(|expiry| {
+            assert_eq!(expiry.key(), Some(KEY.as_bytes()));
+            assert_eq!(expiry.deadline().as_nanos(), expiry.arg());
+            expiry.arg()
+        }));
+        assert_eq!(Census::of(&client), calm, "after {writes} writes");
+        died
+    });
+    fates.dedup();
+    fates
+}
+
+#[test]
+fn a_death_anywhere_in_arming_or_cancelling_a_key_leaves_it_as_before_or_as_after() {
+    let victim = || {
+        let client = attach();
+        at_risk(|| {
+            [100, 200].into_iter().for_each(|arg| arm_key(&client, arg));
+            client.cancel_key(CallbackId::DEFAULT, KEY).unwrap();
+        });
+    };
+    assert_eq!(fates_of_the_key(|_, trial| trial(), victim), [None, Some(100), Some(200), None]);
+}
+
+#[test]
+fn so_does_one_in_arming_a_key_that_is_being_delivered() {
+    let during_a_delivery = |stage: &Stage, trial: &mut dyn FnMut()| {
+        let ticks = Arm::at(Deadline::from_nanos(50)).every(Duration::from_nanos(50));
+        stage.client.arm_key(stage.slot, KEY, ticks).unwrap();
+        stage.poll(50, |_| trial());
+        // The old timer would tick for ever, so it becomes a one-shot.
+        let timer = stage.client.find_key(CallbackId::DEFAULT, KEY).unwrap().unwrap();
+        if stage.client.timer_info(timer).unwrap().unwrap().period.is_some() {
+            arm_key(&stage.client, 100);
+        }
+    };
+    let victim = || {
+        let client = attach();
+        at_risk(|| arm_key(&client, 200));
+    };
+    assert_eq!(fates_of_the_key(during_a_delivery, victim), [Some(100), Some(200)]);
+}
+
+#[test]
+fn a_death_anywhere_in_giving_back_leaves_the_expiry_to_another_shared_subscriber() {
+    let scene = Scene::new();
+    let (_primary, client) = (scene.primary(), scene.attach());
+    let heir = client.subscribe_shared(CallbackId::DEFAULT).unwrap();
+    let calm = Census::of(&client);
+    until_it_survives(|writes| {
+        (0..2).for_each(|arg| send(&client, Arm::now().arg(arg)));
+        let mut child = scene.spawn(|| {
+            let subscription = attach().subscribe_shared(CallbackId::DEFAULT).unwrap();
+            let [first, second] = [(); 2].map(|()| subscription.recv().unwrap());
+            at_risk(|| {
+                first.give_back(Duration::ZERO);
+                second.hold().give_back(MS);
+            });
+        });
+        child.tell(writes);
+        let died = child.meets_trap();
+        client.reclaim().unwrap();
+        let mut got = [(); 2].map(|()| receive(&heir)).map(|e| (e.arg(), e.attempt()));
+        got.sort_unstable();
+        assert_eq!(got, [(0, 2), (1, 2)], "after {writes} writes");
+        eventually("nothing is left", || Census::of(&client) == calm);
+        assert_sound(&client);
         died
     });
 }

@@ -9,7 +9,7 @@ use shmtimer::event::{Adapter, AdapterConfig};
 use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Deadline, Error, Lcores, Poll, StopOutcome, TimerId};
 use shmtimer_layout::crash::trap_after;
-use shmtimer_layout::format::{CHUNK_TIMERS, Segment};
+use shmtimer_layout::format::{CHUNK_SIZE, CHUNK_TIMERS, Segment};
 use shmtimer_linux::Paths;
 use shmtimer_primary::resize;
 
@@ -21,7 +21,7 @@ const FIRST: u32 = 8192;
 const CHUNK: u32 = CHUNK_TIMERS as u32;
 
 /// A scene with room to grow, and a client of a segment whose primary has stopped.
-fn unserved() -> (Scene, Client) {
+pub fn unserved() -> (Scene, Client) {
     let scene = Scene::roomy();
     let _primary = scene.primary();
     let client = scene.attach();
@@ -56,9 +56,8 @@ fn assert_fire_in_order(client: &Client, count: usize) {
 #[track_caller]
 pub fn assert_exactly_reserved(client: &Client) {
     let segment = client.mapping().segment();
-    let chunks = segment.timer_chunks(client.capacity()).len();
-    let size =
-        (Segment::grown_size(client.mapping().geometry(), chunks) + segment.key_memory()) as u64;
+    let chunks = segment.timer_chunks(client.capacity()).len() + segment.key_memory() / CHUNK_SIZE;
+    let size = Segment::grown_size(client.mapping().geometry(), chunks) as u64;
     let size = size.next_multiple_of(client.mapping().huge_page_size().unwrap_or(4096));
     let file = fs::metadata(client.location().segment_path()).unwrap();
     assert_eq!((file.len(), file.blocks() * 512), (size, size));
@@ -245,16 +244,15 @@ fn a_client_that_has_closed_its_descriptors_is_told_to_attach_again() {
     assert_sound(&client);
 }
 
-/// A grower that is stopped at its nth system call, or `None` if it makes fewer.
-fn grower_at(scene: &Scene, nth: usize) -> Option<Child> {
-    let mut child = scene.spawn(|| {
-        let client = attach();
-        // SAFETY: this request takes no address.
-        assert_eq!(unsafe { libc::ptrace(libc::PTRACE_TRACEME, 0, 0_usize, 0_usize) }, 0);
-        pause();
-        resize(&client, FIRST + CHUNK + 1).unwrap();
-        pause();
-    });
+/// In a child: has the parent step through its system calls, from here until it next pauses.
+pub fn trace_me() {
+    // SAFETY: this request takes no address.
+    assert_eq!(unsafe { libc::ptrace(libc::PTRACE_TRACEME, 0, 0_usize, 0_usize) }, 0);
+    pause();
+}
+
+/// A [traced](trace_me) child, stopped at its nth system call, or `None` if it makes fewer.
+pub fn stopped_at_call(mut child: Child, nth: usize) -> Option<Child> {
     assert!(child.meets_trap());
     // One stop on the way into each call, and one on the way out.
     (0..2 * nth + 1).all(|_| child.trace(libc::PTRACE_SYSCALL) == Signal::SIGTRAP).then_some(child)
@@ -262,10 +260,16 @@ fn grower_at(scene: &Scene, nth: usize) -> Option<Child> {
 
 #[test]
 fn a_grower_killed_or_paused_at_any_system_call_harms_nobody() {
+    let grow = || {
+        let client = attach();
+        trace_me();
+        resize(&client, FIRST + CHUNK + 1).unwrap();
+        pause();
+    };
     let mut outcomes = Vec::new();
     for nth in 0.. {
         let (scene, client) = unserved();
-        let Some(mut grower) = grower_at(&scene, nth) else { break };
+        let Some(mut grower) = stopped_at_call(scene.spawn(grow), nth) else { break };
         // Calls come in runs that only check a descriptor, so each step meets both fates.
         if nth % 2 == 0 {
             grower.kill();

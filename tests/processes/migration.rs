@@ -9,7 +9,7 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use shmtimer::event::Adapter;
 use shmtimer::{
-    AttachOptions, Client, Deadline, Error, Lcores, Location, Poll, SlotId, SlotKind, TimerId,
+    Arm, AttachOptions, Client, Deadline, Error, Lcores, Location, Poll, SlotId, SlotKind, TimerId,
 };
 use shmtimer_layout::crash;
 use shmtimer_layout::format::Header;
@@ -131,6 +131,35 @@ fn ids_order_and_marks_survive_a_migration() {
     let client = patient.join().unwrap().unwrap();
     assert_carried_over(&client);
     assert_served(&client);
+}
+
+#[test]
+fn a_migrated_segment_takes_keys_and_its_old_timers_are_listed_and_given_back() {
+    let scene = Scene::roomy();
+    plant(&scene.location, &image(), None);
+    let (_primary, client) = (Primary::start(&scene.location).unwrap(), scene.attach());
+    let list = || client.list().unwrap().map(Result::unwrap).collect::<Vec<_>>();
+    let (old, jobs) = (list(), client.find_callback("jobs").unwrap().unwrap());
+    assert!(old.iter().any(|info| info.id == timer("idle")));
+    assert!(old.iter().all(|info| info.key.is_none()));
+
+    let arm = |n: usize| client.arm_key(slot("served"), [n as u8], Arm::after(DAY).callback(jobs));
+    let keyed: Vec<_> = (0..).map_while(|n| arm(n).ok()).collect();
+    assert_eq!(old.len() + keyed.len(), client.capacity());
+    for (n, id) in keyed.into_iter().enumerate() {
+        assert!(["reused", "stale", "owned"].iter().all(|gone| timer(gone) != id));
+        assert_eq!(client.find_key(jobs, [n as u8]).unwrap(), Some(id));
+        client.cancel_key(jobs, [n as u8]).unwrap();
+    }
+    assert_eq!(list(), old);
+
+    let subscription = client.subscribe_shared(jobs).unwrap();
+    let deliveries = [(); 4].map(|()| subscription.recv().unwrap());
+    deliveries.into_iter().for_each(|delivery| delivery.give_back(MS));
+    let mut again = [(); 4].map(|()| receive(&subscription)).map(|e| (e.arg(), e.attempt()));
+    again.sort_unstable();
+    assert_eq!(again, [(1, 3), (2, 2), (3, 2), (4, 2)]);
+    assert_sound(&client);
 }
 
 #[test]

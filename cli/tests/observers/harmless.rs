@@ -16,7 +16,9 @@ fn looking_changes_no_byte_of_the_segment() {
     primary.stop(Signal::SIGKILL);
     let segment = || fs::read(sandbox.location().segment_path()).unwrap();
     let before = segment();
-    for command in ["status --timers", "status --json", "metrics", "doctor", "top", "top --bad"] {
+    for command in
+        ["status --timers", "status --json", "list", "metrics", "doctor", "top", "top --bad"]
+    {
         sandbox.run(command);
         assert!(segment() == before, "{command} wrote to the segment");
     }
@@ -38,5 +40,8 @@ fn garbage_behind_a_sound_header_is_shown_without_a_crash() {
         let text = sandbox.run("status --timers 1000");
         assert!(!text.ok().contains(|c: char| c.is_control() && c != '\n'));
         sandbox.run("metrics").ok();
+        let list = sandbox.run("list");
+        assert!(list.status.success() || list.stderr.contains("damaged"), "{list:?}");
+        assert!(!list.stdout.contains(|c: char| c.is_control() && c != '\n'));
     }
 }

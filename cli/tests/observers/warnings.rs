@@ -81,7 +81,7 @@ fn slots_that_crashes_left_are_named_and_can_be_freed() {
     warned(&sandbox, "slots_full", "`shmtimer free-slot 4 5 6 ");
 
     sandbox.run("free-slot 0").fails(2, &["1 to 63"]);
-    sandbox.run("free-slot 2").fails(1, &["slot 2", "1 timer", "status --timers"]);
+    sandbox.run("free-slot 2").fails(1, &["slot 2", "1 timer", "shmtimer list"]);
     sandbox.run("free-slot 3").fails(1, &["\"kept\"", "--force"]);
     assert_eq!(sandbox.run("free-slot 4 63").ok(), "freed slot 4\nfreed slot 63");
     sandbox.run("free-slot 4 5").fails(1, &["slot 4 is not allocated"]);

@@ -344,3 +344,29 @@ fn each_arming_ends_once_while_one_thread_arms_and_another_cancels() {
     assert_eq!(armed, std::array::from_fn(|index| cancelled[index] + delivered[index]));
     assert_eq!(service.spare_timers(), service.client.capacity());
 }
+
+#[test]
+fn unreceived_events_count_against_the_capacity_only_if_that_is_asked_for() {
+    for counted in [false, true] {
+        let service = Service::start();
+        let config = if counted { config(10).count_unreceived() } else { config(10) };
+        let adapter = started(&service, config);
+        assert_eq!(
+            Adapter::lookup(&service.attach(), "adapter").unwrap().unwrap().config(),
+            config
+        );
+        // Half of them go to a queue that is not the adapter's own.
+        let first = timers(8, 1);
+        first[..4].iter().for_each(|timer| timer.set_destination(Some(CallbackId::DEFAULT)));
+        assert_eq!(got(adapter.arm_burst(&first)), (8, None));
+        let events = adapter.subscribe().unwrap();
+        service.await_queued(4);
+        eventually(|| service.client.callback_stats(events.callback()).unwrap().queued == 4);
+
+        let outcome = got(adapter.arm_burst(&timers(5, LONGEST)));
+        assert_eq!(outcome, if counted { (2, Some(Refusal::NoSpace)) } else { (5, None) });
+        (0..3).for_each(|_| _ = next(&events));
+        let room = if counted { 3 } else { 5 };
+        assert_eq!(got(adapter.arm_burst(&timers(6, LONGEST))), (room, Some(Refusal::NoSpace)));
+    }
+}

@@ -72,6 +72,10 @@ impl Service {
         self.client.subscribe(CallbackId::DEFAULT).unwrap()
     }
 
+    pub fn share(&self) -> Subscription {
+        self.client.subscribe_shared(CallbackId::DEFAULT).unwrap()
+    }
+
     pub fn await_queued(&self, count: u64) {
         eventually(|| self.client.callback_stats(CallbackId::DEFAULT).unwrap().queued == count);
     }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use futures_core::Stream;
 use shmtimer::event::{Adapter, AdapterConfig};
 use shmtimer::tokio::{Expiries, Timers};
-use shmtimer::{Arm, Deadline, Error, Lcores, MissedTicks, StopOutcome};
+use shmtimer::{Arm, CallbackId, Deadline, Error, Lcores, MissedTicks, StopOutcome};
 use shmtimer_primary::PrimaryOptions;
 use tokio::runtime;
 use tokio::task::JoinSet;
@@ -280,4 +280,62 @@ async fn a_stream_whose_descriptor_is_replaced_fails_and_leaves_the_replacement_
     drop(expiries);
     other_end.send(b"x").unwrap();
     assert_eq!(soon(theirs.recv(&mut [0])).await.unwrap(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_held_delivery_lasts_across_an_await_and_comes_again_if_its_task_is_cancelled() {
+    let service = Service::start();
+    let (mut expiries, timer) = (Expiries::new(service.subscribe()).unwrap(), service.serve(at(7)));
+    let delivery = soon(expiries.recv_held()).await.unwrap();
+    let task = tokio::spawn(async move {
+        pending::<()>().await;
+        delivery.finish();
+    });
+    assert_pending(&mut Box::pin(expiries.recv_held())).await;
+    assert_eq!(service.client.stop(timer).unwrap(), StopOutcome::Running);
+    task.abort();
+
+    let delivery = soon(expiries.recv_held()).await.unwrap();
+    assert_eq!((delivery.arg(), delivery.attempt()), (7, 2));
+    let task = tokio::spawn(async move {
+        tokio::task::yield_now().await;
+        delivery.finish();
+    });
+    soon(task).await.unwrap();
+    assert_eq!(service.client.stop(timer).unwrap(), StopOutcome::NotPending);
+}
+
+#[tokio::test]
+async fn tasks_share_the_work_and_take_over_from_one_that_is_cancelled_or_never_looks() {
+    let service = Service::start();
+    let _deaf = Expiries::new(service.share()).unwrap();
+    let (sender, mut results) = tokio::sync::mpsc::unbounded_channel();
+    let consume = |name: u64| {
+        let subscription = service.attach().subscribe_shared(CallbackId::DEFAULT).unwrap();
+        let (mut expiries, sender) = (Expiries::new(subscription).unwrap(), sender.clone());
+        tokio::spawn(async move {
+            loop {
+                let delivery = expiries.recv_held().await.unwrap();
+                sender.send((name, delivery.arg(), delivery.attempt())).unwrap();
+                if (delivery.arg(), delivery.attempt()) == (99, 1) {
+                    pending::<()>().await;
+                }
+                delivery.finish();
+            }
+        })
+    };
+    let (tasks, mut counts) = ([0, 1, 2].map(consume), [0; 3]);
+    for arg in 0..24 {
+        service.serve(at(arg));
+        let (name, got, attempt) = soon(results.recv()).await.unwrap();
+        assert_eq!((got, attempt), (arg, 1));
+        counts[name as usize] += 1;
+    }
+    assert!(!counts.contains(&0), "{counts:?}");
+
+    service.serve(at(99));
+    let (stuck, ..) = soon(results.recv()).await.unwrap();
+    tasks[stuck as usize].abort();
+    let (heir, arg, attempt) = soon(results.recv()).await.unwrap();
+    assert_eq!((heir == stuck, arg, attempt), (false, 99, 2));
 }

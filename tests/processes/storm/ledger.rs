@@ -7,19 +7,24 @@ use std::fmt;
 use std::fs::File;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use memmap2::MmapRaw;
 use shmtimer::{Deadline, Expiry};
 
+use super::keys::key_bytes;
 use super::{MS, PRODUCERS, SEATS};
 
 const TICKETS: usize = 1 << 22;
 /// How many detached timers each producer's seat has.
 pub const CELLS: usize = 600;
-pub const METRONOMES: usize = 6;
+/// How many keys each producer's seat has, and how many more they all fight over.
+pub const OWN_KEYS: usize = 200;
+pub const COMMON_KEYS: usize = 4;
+pub const METRONOMES: usize = 8;
 /// The argument of metronome 0.
 pub const METRONOME_ARG: u64 = 1 << 32;
-pub const PERIOD: std::time::Duration = MS;
+pub const PERIOD: Duration = MS;
 
 #[repr(transparent)]
 pub struct Word(AtomicU64);
@@ -34,7 +39,11 @@ impl Word {
     }
 
     pub fn take(&self) -> u64 {
-        self.0.swap(0, SeqCst)
+        self.swap(0)
+    }
+
+    pub fn swap(&self, value: u64) -> u64 {
+        self.0.swap(value, SeqCst)
     }
 
     /// Adds one, and returns what was there.
@@ -49,12 +58,16 @@ pub struct Ledger {
     pub failed: Word,
     pub deliveries: Word,
     pub redeliveries: Word,
+    pub given_back: Word,
     /// An lcore that stays held, on whose lists the producers meet.
     pub shared_lcore: Word,
     pub seats: [Seat; SEATS],
     /// The test's own, in which it receives probes.
     pub prober: Seat,
     pub cells: [[Cell; CELLS]; PRODUCERS],
+    pub own_keys: [[Cell; OWN_KEYS]; PRODUCERS],
+    /// The timer that each was last seen to have.
+    pub common_keys: [Word; COMMON_KEYS],
     pub metronomes: [Metronome; METRONOMES],
     issued: Word,
     /// Number 0 stands for no arming.
@@ -70,7 +83,7 @@ pub struct Seat {
     pub in_hand: Word,
 }
 
-/// A detached timer, which only the producer in one seat arms and stops.
+/// A detached timer or a key, which only the producer in one seat arms and stops.
 #[repr(C)]
 pub struct Cell {
     pub timer: Word,
@@ -91,6 +104,10 @@ pub struct Metronome {
 #[repr(C)]
 pub struct Ticket {
     pub deadline: Word,
+    /// The number of its key, or zero.
+    pub key: Word,
+    /// The attempt of its latest delivery.
+    attempt: Word,
     marks: Word,
     deliveries: Word,
     /// How many processes were killed with it in hand.
@@ -109,6 +126,8 @@ pub enum Mark {
     Void,
     /// A consumer got to the end of its work on it.
     Handled,
+    /// It may have been given back with a delay, which moves its deadline.
+    Postponed,
 }
 
 impl Ledger {
@@ -152,6 +171,18 @@ impl Ledger {
         self.ticket(expiry.arg()).receive(expiry);
         self.deliveries.bump();
     }
+
+    /// Notes an expiry that the caller is about to give back, with no work done.
+    pub fn decline(&self, expiry: &Expiry, delay: Duration) {
+        self.given_back.bump();
+        if expiry.arg() < METRONOME_ARG {
+            let ticket = self.ticket(expiry.arg());
+            ticket.judge(expiry);
+            if !delay.is_zero() {
+                ticket.mark(Mark::Postponed);
+            }
+        }
+    }
 }
 
 impl Metronome {
@@ -184,9 +215,21 @@ impl Ticket {
         self.marks.0.fetch_and(!(1 << mark as u8), SeqCst);
     }
 
+    pub fn may_be_due_at(&self, deadline: Deadline) -> bool {
+        let own = Deadline::from_nanos(self.deadline.get());
+        deadline == own || deadline > own && self.has(Mark::Postponed)
+    }
+
+    fn judge(&self, expiry: &Expiry) {
+        let key = Some(self.key.get()).filter(|&number| number != 0).map(key_bytes);
+        let whole = self.may_be_due_at(expiry.deadline()) && expiry.key() == key.as_deref();
+        assert!(whole, "the deadline or the key is another arming's: {expiry:?}, {self:?}");
+        let attempt = expiry.attempt().into();
+        assert!(self.attempt.swap(attempt) < attempt, "an attempt came twice: {expiry:?}");
+    }
+
     fn receive(&self, expiry: &Expiry) {
-        let whole = expiry.deadline().as_nanos() == self.deadline.get();
-        assert!(whole, "the deadline is another arming's: {expiry:?}, {self:?}");
+        self.judge(expiry);
         let first = self.deliveries.bump() == 0;
         assert!(first || expiry.is_redelivered(), "repeated unmarked: {expiry:?}, {self:?}");
         // Some work, for a death to cut short.
@@ -214,9 +257,10 @@ impl Ticket {
 impl fmt::Debug for Ticket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         use Mark::*;
-        let marks = [Acknowledged, Challenged, Cancelled, Replaced, Void, Handled];
+        let marks = [Acknowledged, Challenged, Cancelled, Replaced, Void, Handled, Postponed];
         f.debug_struct("Ticket")
             .field("deadline", &self.deadline.get())
+            .field("key", &self.key.get())
             .field("marks", &marks.into_iter().filter(|&mark| self.has(mark)).collect::<Vec<_>>())
             .field("deliveries", &self.deliveries.get())
             .field("cut_short", &self.cut_short.get())

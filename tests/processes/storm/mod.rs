@@ -8,6 +8,7 @@
 //!
 //! `SHMTIMER_STORM_KILLS` and `SHMTIMER_STORM_SEED` set its length and seed, as `scripts/soak` does.
 
+mod keys;
 mod ledger;
 mod players;
 mod probes;
@@ -62,7 +63,8 @@ fn no_timer_is_lost_early_or_repeated_unmarked_in_a_storm_of_kills_and_pauses() 
     println!("{report}");
     let in_lock = report.at_an_instant.in_lock + report.at_a_write.in_lock;
     assert!(report.recoveries >= in_lock, "a lock was left by the dead and not counted");
-    assert!(kills < 200 || in_lock > 0, "the storm was too gentle to show anything");
+    let shown = in_lock > 0 && report.keyed > 0 && report.given_back > 0;
+    assert!(kills < 200 || shown, "the storm was too gentle to show anything");
 }
 
 struct Round<'a> {
@@ -222,10 +224,12 @@ impl<'a> Round<'a> {
         for ticket in self.ledger.tickets() {
             assert_eq!(ticket.fault(), None, "{ticket:?}");
             self.report.armed += u64::from(ticket.has(Mark::Acknowledged));
+            self.report.keyed += u64::from(ticket.has(Mark::Acknowledged) && ticket.key.get() != 0);
             self.report.cancelled += u64::from(ticket.has(Mark::Cancelled));
         }
         self.report.delivered += self.ledger.deliveries.get();
         self.report.redelivered += self.ledger.redeliveries.get();
+        self.report.given_back += self.ledger.given_back.get();
     }
 }
 
@@ -242,6 +246,8 @@ struct Report {
     cancelled: u64,
     delivered: u64,
     redelivered: u64,
+    keyed: u64,
+    given_back: u64,
 }
 
 #[derive(Default)]
@@ -266,6 +272,7 @@ impl fmt::Display for Report {
         writeln!(f, "{} pauses, {} inside a lock", self.pauses, self.pauses_in_lock)?;
         let Self { armed, cancelled, delivered, redelivered, .. } = self;
         writeln!(f, "{armed} one-shots armed, {cancelled} cancelled, {delivered} delivered")?;
+        writeln!(f, "{} armed by key, {} given back", self.keyed, self.given_back)?;
         write!(f, "{redelivered} expiries marked as delivered again")
     }
 }

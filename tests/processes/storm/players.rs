@@ -6,15 +6,15 @@ use std::{panic, thread};
 
 use fastrand::Rng;
 use nix::poll::{PollFd, PollFlags, poll};
-use shmtimer::{Arm, CallbackId, Client, Deadline, Error, Lcore, Lcores};
+use shmtimer::{Arm, CallbackId, Client, Deadline, Delivery, Error, Lcore, Lcores};
 use shmtimer::{SlotId, SlotKind, StopOutcome, Timer, TimerId};
 use shmtimer_layout::crash;
 
-use super::ledger::{CELLS, Cell, Ledger, Mark, Seat};
+use super::ledger::{CELLS, Cell, Ledger, Mark, Seat, Word};
 use crate::support::{HOUR, MS, Role, attach, hear, pause, serve};
 
 /// The role of each seat. The producers come first.
-pub const CAST: [Role; 8] = [
+pub const CAST: [Role; 10] = [
     || play(produce),
     || play(produce),
     || play(produce),
@@ -22,27 +22,31 @@ pub const CAST: [Role; 8] = [
     || play(poll_every_list),
     || play(block_on_a_queue),
     || play(watch_a_descriptor),
+    || play(share_by_blocking),
+    || play(share_by_descriptor),
     serve,
 ];
 
 /// The seats of those who poll.
 pub const POLLERS: [usize; 2] = [3, 4];
+/// The seats of those who share a queue.
+pub const SHARERS: [usize; 2] = [7, 8];
 
 /// The ways from a producer to a consumer.
-pub fn routes(client: &Client) -> [(SlotId, CallbackId); 3] {
+pub fn routes(client: &Client) -> [(SlotId, CallbackId); 4] {
     let polled = client.find_or_alloc_slot("polled", SlotKind::Polled).unwrap();
     let served = client.served_slot().unwrap();
-    let callback = |name| client.register_callback(name).unwrap();
-    [(polled, CallbackId::DEFAULT), (served, callback("blocking")), (served, callback("watching"))]
+    let queue = |name| (served, client.register_callback(name).unwrap());
+    [(polled, CallbackId::DEFAULT), queue("blocking"), queue("watching"), queue("shared")]
 }
 
-struct Player {
-    client: Client,
-    routes: [(SlotId, CallbackId); 3],
-    ledger: &'static Ledger,
-    index: usize,
+pub struct Player {
+    pub client: Client,
+    pub routes: [(SlotId, CallbackId); 4],
+    pub ledger: &'static Ledger,
+    pub index: usize,
     seat: &'static Seat,
-    rng: Rng,
+    pub rng: Rng,
 }
 
 fn play(part: fn(Player)) {
@@ -101,9 +105,30 @@ fn watch_a_descriptor(player: Player) {
     }
 }
 
+fn share_by_blocking(mut player: Player) {
+    let subscription = player.client.subscribe_shared(player.routes[3].1).unwrap();
+    loop {
+        player.heed_fuse();
+        player.handle_or_give_back(subscription.recv().unwrap());
+    }
+}
+
+fn share_by_descriptor(mut player: Player) {
+    let subscription = player.client.subscribe_shared(player.routes[3].1).unwrap();
+    let mut readable = [PollFd::new(subscription.fd().unwrap(), PollFlags::POLLIN)];
+    loop {
+        poll(&mut readable, None::<u8>).unwrap();
+        player.heed_fuse();
+        while let Some(delivery) = subscription.try_recv().unwrap() {
+            player.handle_or_give_back(delivery);
+        }
+    }
+}
+
 fn produce(mut player: Player) {
     let cells = &player.ledger.cells[player.index];
     cells.iter().filter(|cell| cell.attempt.get() != 0).for_each(|cell| player.settle(cell));
+    player.settle_keys();
     let mut owned = Vec::new();
     loop {
         player.heed_fuse();
@@ -114,7 +139,9 @@ fn produce(mut player: Player) {
             let spared = index.is_multiple_of(3)
                 && current != 0
                 && !player.ledger.ticket(current).has(Mark::Handled);
-            match player.rng.u8(..10) {
+            match player.rng.u8(..14) {
+                10..13 => player.use_own_key(),
+                13 => player.use_common_key(),
                 0 => player.arm_and_forget(),
                 1 | 2 => player.churn(&mut owned),
                 _ if spared => {}
@@ -133,6 +160,18 @@ impl Player {
         }
     }
 
+    fn handle_or_give_back(&mut self, delivery: Delivery) {
+        let held = delivery.hold();
+        if self.rng.u8(..4) == 0 {
+            let delay = MS / 2 * self.rng.u32(..2);
+            self.ledger.decline(&held, delay);
+            return held.give_back(delay);
+        }
+        self.ledger.receive(self.seat, &held);
+        held.finish();
+        self.seat.in_hand.set(0);
+    }
+
     /// An arming on a random route and list.
     fn aim(&mut self, arm: Arm) -> (SlotId, Arm) {
         let (slot, callback) = self.rng.choice(self.routes).unwrap();
@@ -142,7 +181,7 @@ impl Player {
     }
 
     /// An arming with a ticket, due in up to 67 ms and mostly much sooner.
-    fn draw(&mut self) -> Option<(u64, SlotId, Arm)> {
+    pub fn draw(&mut self) -> Option<(u64, SlotId, Arm)> {
         let scale = 1 << self.rng.u32(12..=26);
         let deadline = Deadline::now().saturating_add(Duration::from_nanos(self.rng.u64(..scale)));
         let ticket = self.ledger.issue(deadline)?;
@@ -213,11 +252,15 @@ impl Player {
 
     /// Finds out whether the operation in which a predecessor died happened whole, or not at all.
     fn settle(&self, cell: &Cell) {
-        let due = |ticket| Deadline::from_nanos(self.ledger.ticket(ticket).deadline.get());
-        match self.client.deadline(TimerId::from_bits(cell.timer.get())).unwrap() {
-            Some(deadline) if deadline == due(cell.current.get()) => self.note_failure(cell),
-            Some(deadline) if deadline == due(cell.attempt.get()) => self.note_success(cell),
-            Some(deadline) => panic!("nobody armed the timer for {deadline:?}"),
+        let timer = self.client.timer_info(TimerId::from_bits(cell.timer.get())).unwrap().unwrap();
+        let is = |ticket: &Word, deadline| {
+            timer.arg == Some(ticket.get())
+                && self.ledger.ticket(ticket.get()).may_be_due_at(deadline)
+        };
+        match timer.deadline {
+            Some(deadline) if is(&cell.current, deadline) => self.note_failure(cell),
+            Some(deadline) if is(&cell.attempt, deadline) => self.note_success(cell),
+            Some(_) => panic!("nobody made this arming: {timer:?}"),
             None => {
                 cell.current.set(0);
                 cell.attempt.set(0);

@@ -7,7 +7,7 @@ use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, Client, Deadline, Error, Lcores, Subscription};
 
 use super::ledger::{Ledger, Mark, Ticket};
-use super::players::{POLLERS, routes};
+use super::players::{POLLERS, SHARERS, routes};
 use super::{MS, PRIMARY};
 
 pub struct Probes<'a> {
@@ -17,13 +17,15 @@ pub struct Probes<'a> {
     deadline: Deadline,
     polled: Vec<u64>,
     served: Vec<u64>,
+    /// For the queue that two players share, of whom at most one is paused.
+    shared: Vec<u64>,
 }
 
 impl<'a> Probes<'a> {
     /// Arms those that somebody will be left to deliver when the player in `seat` is paused.
     pub fn arm(client: &Client, ledger: &'a Ledger, seat: usize) -> Self {
         let subscription = client.subscribe(client.register_callback("probe").unwrap()).unwrap();
-        let [(polled, _), (served, _), _] = routes(client);
+        let [(polled, _), .., (served, shared)] = routes(client);
         let holders = &client.engine().unwrap().segment().tables.lcores;
         let deadline = Deadline::now().saturating_add(10 * MS);
         let on_every_list = |slot, callback: CallbackId| {
@@ -43,19 +45,20 @@ impl<'a> Probes<'a> {
             tickets.collect()
         };
         let polled = on_every_list(polled, CallbackId::DEFAULT);
-        let served = if seat == PRIMARY {
-            Vec::new()
-        } else {
-            on_every_list(served, subscription.callback())
-        };
-        Self { ledger, subscription, deadline, polled, served }
+        let [served, shared] = [subscription.callback(), shared].map(|callback| match seat {
+            PRIMARY => Vec::new(),
+            _ => on_every_list(served, callback),
+        });
+        Self { ledger, subscription, deadline, polled, served, shared }
     }
 
-    /// Call once the player in `seat` is paused. A poller that was paused after the deadline may be
+    /// Call once the player in `seat` is paused. A consumer that was paused after the deadline may be
     /// delivering a probe, and that one rightly waits for it.
     pub fn note_pause(&mut self, seat: usize) {
         if POLLERS.contains(&seat) && Deadline::now() >= self.deadline {
             self.polled.clear();
+        } else if SHARERS.contains(&seat) && Deadline::now() >= self.deadline {
+            self.shared.clear();
         }
     }
 
@@ -67,7 +70,7 @@ impl<'a> Probes<'a> {
     }
 
     pub fn owed(&self) -> impl Iterator<Item = &Ticket> {
-        let tickets = self.polled.iter().chain(&self.served);
+        let tickets = self.polled.iter().chain(&self.served).chain(&self.shared);
         tickets
             .map(|&number| self.ledger.ticket(number))
             .filter(|ticket| !ticket.has(Mark::Handled))

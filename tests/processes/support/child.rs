@@ -6,12 +6,13 @@
 
 use std::fmt::{Debug, Display};
 use std::io::{BufRead, BufReader, Write};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::process::{self, Command};
 use std::str::FromStr;
 use std::{env, io, panic};
 
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill, raise};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
@@ -104,6 +105,19 @@ impl Child {
         let len = self.line.read_line(&mut line).expect("the child hangs");
         assert!(len > 0, "the child ended without a word");
         line.trim_end().parse().unwrap()
+    }
+
+    /// Whether it has said something that has not been heard.
+    pub fn has_spoken(&self) -> bool {
+        let mut socket = [PollFd::new(self.line.get_ref().as_fd(), PollFlags::POLLIN)];
+        !self.line.buffer().is_empty() || poll(&mut socket, 0_u8).unwrap() == 1
+    }
+
+    /// Whether its role is done. It must not have failed.
+    #[track_caller]
+    pub fn is_done(&mut self) -> bool {
+        self.look(WaitPidFlag::WNOHANG);
+        self.status != WaitStatus::StillAlive && !self.meets_trap()
     }
 
     /// Everything that it says from now until it ends.
