@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+import shmtimer
 from support import PATIENCE, eventually
 
 EXAMPLE = Path(__file__).parents[1] / "examples/gunicorn"
@@ -68,6 +69,9 @@ def serve(directory: Path, idle_seconds: float) -> Iterator[Server]:
         finally:
             master.terminate()
             print(server.log.read_text())
+    # The job outlives the master. Without it, the segment goes and any huge pages are returned.
+    with shmtimer.Primary() as successor:
+        assert successor.cancel("jobs", key="census")
     assert master.returncode == 0
     assert not server.logged("Traceback")
 
