@@ -1,7 +1,5 @@
 """Owned timers, and descriptions of any timer."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -57,7 +55,7 @@ class Timer(ProcessLocal):
         """Its id, which changes after an arm() or a cancel() that meets an unfinished expiry."""
         return self._timer.id
 
-    def __enter__(self) -> Timer:
+    def __enter__(self) -> "Timer":
         return self
 
     def __exit__(self, *exc_info: object) -> None:
