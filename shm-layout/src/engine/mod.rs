@@ -102,7 +102,7 @@ impl<'a, H: Host> Engine<'a, H> {
     fn timer_at(&self, index: u32) -> Result<(Timer<'a>, State)> {
         let record = self.segment.records.get(index as usize).ok_or(Damage::Record)?;
         let state = record.state();
-        Ok((Timer { record, name: u64::from(state.generation()) << 32 | u64::from(index) }, state))
+        Ok((Timer::new(record, index, state), state))
     }
 
     #[inline(always)]
@@ -176,7 +176,12 @@ struct Timer<'a> {
     name: u64,
 }
 
-impl Timer<'_> {
+impl<'a> Timer<'a> {
+    #[inline(always)]
+    fn new(record: &'a Record, index: u32, state: State) -> Self {
+        Self { record, name: u64::from(state.generation()) << 32 | u64::from(index) }
+    }
+
     #[inline(always)]
     fn index(self) -> u32 {
         self.name as u32

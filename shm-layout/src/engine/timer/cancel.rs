@@ -113,7 +113,20 @@ impl<H: Host> Engine<'_, H> {
 
     /// Cancels a timer and makes its id stale.
     pub fn free(&self, id: TimerId) -> Result<Found> {
-        self.end(self.timer(id)?, Fate::Free, |_| Ok(()), |id| self.lock_to_free(id))
+        let timer = self.timer(id)?;
+        match self.free_as_expected(timer) {
+            Some(outcome) => outcome.map(|()| Found::Cancelled),
+            None => self.end(timer, Fate::Free, |_| Ok(()), |id| self.lock_to_free(id)),
+        }
+    }
+
+    /// Frees a timer if it is [as expected](Engine::lock_as_expected).
+    #[inline(always)]
+    fn free_as_expected(&self, timer: Timer) -> Option<Result<()>> {
+        let (list, state) = self.lock_as_expected(timer, None)?;
+        let entry = self.commit_end(&list, timer, state, self.freed(state))?;
+        self.release(timer, self.freed(state));
+        Some(list.skiplist.remove(entry))
     }
 
     /// A destructor cannot fail, so a free does without a list that it cannot map, too.
@@ -134,13 +147,7 @@ impl<H: Host> Engine<'_, H> {
     #[inline(always)]
     pub fn withdraw(&self, id: TimerId) -> Result<()> {
         let timer = self.timer(id)?;
-        if let Some((list, state)) = self.lock_as_expected(timer, None)
-            && let Some(entry) = self.commit_end(&list, timer, state, self.freed(state))
-        {
-            self.release(timer, self.freed(state));
-            return list.skiplist.remove(entry);
-        }
-        self.withdraw_unexpected(timer)
+        self.free_as_expected(timer).unwrap_or_else(|| self.withdraw_unexpected(timer))
     }
 
     #[inline(never)]

@@ -190,7 +190,7 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Gives the calling thread a delivery that this engine [held](Engine::hold).
     pub fn resume(&self, Ticket { index, taken, next, runner, receipt }: Ticket) -> Claim<'a> {
         let record = self.segment.records.get(index as usize).expect("its record is mapped");
-        let timer = Timer { record, name: u64::from(taken.generation()) << 32 | u64::from(index) };
+        let timer = Timer::new(record, index, taken);
         self.hand_over(Claim { timer, taken, next, runner, receipt }, self.host.thread())
     }
 

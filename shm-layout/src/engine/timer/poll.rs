@@ -6,7 +6,7 @@ use super::take::{Due, Limits, Step, Taker, Turn};
 use crate::engine::Engine;
 use crate::engine::histogram::{Histograms, Recorder};
 use crate::engine::recovery::loose::Scope;
-use crate::format::{LCORES, NEVER, SlotId};
+use crate::format::{CallbackId, LCORES, NEVER, SlotId, State};
 use crate::skiplist::Skiplist;
 use crate::sync::Bits;
 use crate::{Damage, Fault, Host, Result};
@@ -52,17 +52,25 @@ pub(in crate::engine) struct Leftovers {
 }
 
 /// The lists of one poll, which take turns.
-struct Merge {
+struct Merge<'m> {
     scope: Scope,
-    /// The lcores whose lists may still have something due, and their earliest keys.
+    /// The lcores whose lists may still have something due.
     due: u128,
-    keys: [u64; LCORES],
-    /// The lcores on which the poll has opened an epoch, and each list's stamp then.
+    /// The lcores on which the poll has opened an epoch.
     opened: u128,
-    stamps: [u32; LCORES],
+    /// One for each lcore, or just one if the poll has only one list.
+    notes: &'m mut [Note],
     /// The deadline and index of each loose timer that is due, the latest first.
     loose: Vec<(u64, u32)>,
     loose_found_at: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Note {
+    /// The list's earliest key.
+    key: u64,
+    /// Its stamp when the poll opened an epoch on it.
+    stamp: u32,
 }
 
 /// Runs a callback for each timer.
@@ -107,6 +115,40 @@ impl<'a, H: Host> Engine<'a, H> {
 }
 
 impl<F: FnMut(&Expiry)> Caller<'_, F> {
+    /// Each loop has a function, and so the registers, to itself.
+    #[inline(never)]
+    fn call_ordinary(
+        &mut self,
+        taker: &mut Taker<impl Host>,
+        turn: Turn,
+        callback: CallbackId,
+    ) -> Result<bool> {
+        self.call_while(taker, turn, turn.ordinary(callback))
+    }
+
+    #[inline(never)]
+    fn call_plain(&mut self, taker: &mut Taker<impl Host>, turn: Turn) -> Result<bool> {
+        self.call_while(taker, turn, |state| turn.plain(state))
+    }
+
+    #[inline(always)]
+    fn call_while(
+        &mut self,
+        taker: &mut Taker<impl Host>,
+        turn: Turn,
+        admit: impl Fn(State) -> Option<State>,
+    ) -> Result<bool> {
+        let (engine, now, thread) = (taker.engine, taker.now, self.thread);
+        let commit = move |due| engine.start_running(due, thread);
+        taker.fast_path(
+            &turn,
+            admit,
+            commit,
+            #[inline(always)]
+            |due| self.call(engine, due, now),
+        )
+    }
+
     #[inline(always)]
     fn call<'a>(&mut self, engine: &Engine<'a, impl Host>, due: Due<'a>, now: u64) -> Result<()> {
         self.recorder.note(due.old, now - due.deadline);
@@ -119,21 +161,19 @@ impl<'e, 'a, H: Host, F: FnMut(&Expiry)> Sink<'e, 'a, H> for Caller<'e, F> {
     fn advance(&mut self, taker: &mut Taker<'e, 'a, H>, turn: &Turn) -> Result<Option<u64>> {
         let (engine, now, thread) = (taker.engine, taker.now, self.thread);
         let commit = move |due| engine.start_running(due, thread);
-        let step = taker.step(&taker.lock(turn, taker.patience)?, turn, commit)?;
-        match step {
-            Step::Took(due) => {
-                self.call(engine, due, now)?;
-                taker.fast_path(
-                    turn,
-                    commit,
-                    #[inline(always)]
-                    |due| self.call(engine, due, now),
-                )?;
-            }
-            Step::Moved => {}
+        let list = taker.lock(turn, taker.patience)?;
+        let first = match taker.step(&list, turn, commit)? {
+            Step::Took(due) => due,
+            Step::Moved => return Ok(None),
             Step::Later(key) => return Ok(Some(key)),
+        };
+        let end = taker.peek_end(&list, turn);
+        drop(list);
+        self.call(engine, first, now)?;
+        if end.is_none() && !self.call_ordinary(taker, *turn, first.old.callback())? {
+            self.call_plain(taker, *turn)?;
         }
-        Ok(None)
+        Ok(end)
     }
 
     #[cold]
@@ -159,21 +199,18 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         sink: &mut impl Sink<'e, 'a, H>,
     ) -> Result<Polled> {
         let (scope, count) = (Scope { slot: self.slot, lcores, now: self.now }, self.left);
-        let mut merge = Merge {
-            scope,
-            due: 0,
-            keys: [0; LCORES],
-            opened: 0,
-            stamps: [0; LCORES],
-            loose: Vec::new(),
-            loose_found_at: 0,
+        let notes: &mut [_] = match lcores & lcores.wrapping_sub(1) {
+            0 => &mut [Note::default()],
+            _ => &mut [Note::default(); LCORES],
         };
+        let mut merge =
+            Merge { scope, due: 0, opened: 0, notes, loose: Vec::new(), loose_found_at: 0 };
         merge.begin(self);
         let (mut polled, mut stalled) = (Polled::default(), 0);
 
         'poll: while let Some(turn) = merge.next_turn() {
             if !merge.loose.is_empty() {
-                let key = merge.keys[turn.list.lcore()];
+                let key = merge.note(turn.list.lcore()).key;
                 self.drain_loose(&mut merge, key, sink)?;
             }
             let until =
@@ -225,7 +262,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
             {
                 sink.take_loose(
                     self,
-                    &Turn { list, stamp: merge.stamps[list.lcore()], until },
+                    &Turn { list, stamp: merge.note(list.lcore()).stamp, until },
                     timer,
                 )?;
             }
@@ -245,7 +282,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     ) -> Result<()> {
         let (engine, Scope { slot, now, .. }) = (self.engine, merge.scope);
         // A list that still has a turn to come may have earlier timers.
-        let until = merge.next_turn().map_or(NEVER, |turn| merge.keys[turn.list.lcore()]);
+        let until = merge.next_turn().map_or(NEVER, |turn| merge.note(turn.list.lcore()).key);
         self.drain_loose(merge, until, sink)?;
         sink.flush();
         let slice = if count == usize::MAX { 8 * SEARCH_SLICE } else { SEARCH_SLICE };
@@ -273,7 +310,17 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     }
 }
 
-impl Merge {
+impl Merge<'_> {
+    #[inline]
+    fn note(&self, lcore: usize) -> Note {
+        self.notes[lcore & (self.notes.len() - 1)]
+    }
+
+    #[inline]
+    fn note_mut(&mut self, lcore: usize) -> &mut Note {
+        &mut self.notes[lcore & (self.notes.len() - 1)]
+    }
+
     /// Finds what is due, and opens a new epoch on each list that has any.
     #[inline]
     fn begin(&mut self, taker: &Taker<impl Host>) {
@@ -287,12 +334,13 @@ impl Merge {
         }
         for (lcore, beacon) in beacons() {
             let has_loose = beacon.earliest_loose() <= now;
-            self.keys[lcore] = beacon.earliest();
-            if has_loose || self.keys[lcore] <= now {
-                self.due |= u128::from(self.keys[lcore] <= now) << lcore;
+            let key = beacon.earliest();
+            if has_loose || key <= now {
+                self.due |= u128::from(key <= now) << lcore;
                 self.opened |= 1 << lcore;
                 // No user code runs in a served poll, so nothing there is too new.
-                self.stamps[lcore] = if taker.is_served() { 0 } else { beacon.open_epoch(now) };
+                let stamp = if taker.is_served() { 0 } else { beacon.open_epoch(now) };
+                *self.note_mut(lcore) = Note { key, stamp };
             }
         }
     }
@@ -316,15 +364,15 @@ impl Merge {
 
     #[inline]
     fn next_turn(&self) -> Option<Turn> {
-        let first = Bits(self.due).min_by_key(|&lcore| self.keys[lcore])?;
-        let others = Bits(self.due & !(1 << first)).map(|lcore| self.keys[lcore]);
+        let first = Bits(self.due).min_by_key(|&lcore| self.note(lcore).key)?;
+        let others = Bits(self.due & !(1 << first)).map(|lcore| self.note(lcore).key);
         let until = others.fold(self.scope.now, u64::min);
-        Some(Turn { list: self.scope.slot.list(first), stamp: self.stamps[first], until })
+        Some(Turn { list: self.scope.slot.list(first), stamp: self.note(first).stamp, until })
     }
 
     #[inline]
     fn end_turn(&mut self, lcore: usize, key: u64) {
-        self.keys[lcore] = key;
+        self.note_mut(lcore).key = key;
         self.due &= !(u128::from(key > self.scope.now) << lcore);
     }
 }

@@ -5,7 +5,9 @@
 
 use crate::engine::locking::{ListGuard, Patience};
 use crate::engine::{Engine, Timer};
-use crate::format::{LATEST, LATEST_NOW, List, ListId, NEVER, Phase, SlotId, SlotKind, State};
+use crate::format::{
+    CallbackId, LATEST, LATEST_NOW, List, ListId, NEVER, Phase, SlotId, SlotKind, State,
+};
 use crate::skiplist::{Front, Skiplist};
 use crate::{Damage, Host, Result};
 
@@ -40,6 +42,24 @@ pub(super) struct Turn {
     pub stamp: u32,
     /// The key after which another list's turn comes.
     pub until: u64,
+}
+
+impl Turn {
+    #[inline(always)]
+    pub fn plain(&self, state: State) -> Option<State> {
+        state.is_plain_on(self.list).then_some(state)
+    }
+
+    /// Admits only timers with `callback` and nothing special about them. All but the generation is
+    /// then known before the loop, and so is most of what a delivery works out.
+    #[inline(always)]
+    pub fn ordinary(&self, callback: CallbackId) -> impl Fn(State) -> Option<State> + use<> {
+        let model = State(0).pending(self.list, callback).with(State::FILED);
+        move |state| {
+            let rebuilt = state.bare(Phase::Free).without(State::KEYED).with(model.0);
+            (state.without(rebuilt.bare(Phase::Free).0) == model).then_some(rebuilt)
+        }
+    }
 }
 
 pub(super) enum Step<'a> {
@@ -150,30 +170,45 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         Ok(Step::Took(due))
     }
 
+    /// The key of the front entry, if that ends the turn. It spares a poll that fires one timer a
+    /// second and third taking of the lock.
+    #[inline(always)]
+    pub fn peek_end(&self, list: &ListGuard, turn: &Turn) -> Option<u64> {
+        let key = list.skiplist.front().ok()?.map_or(NEVER, |front| front.key);
+        (key > turn.until).then(|| {
+            list.list.beacon.set_earliest(key);
+            key
+        })
+    }
+
     /// Does in half the instructions what further steps would, for as long as the lock is free and
-    /// the front is a plain one-shot that has not been postponed. It locks the list for each timer, and
-    /// calls `each` under no lock.
+    /// the front has not been postponed, and is a plain one-shot that `admit` gives back. It locks the
+    /// list for each timer, and calls `each` under no lock. Returns whether it took any.
     #[inline(always)]
     pub fn fast_path(
         &mut self,
         turn: &Turn,
+        admit: impl Fn(State) -> Option<State>,
         commit: impl Fn(Due<'a>) -> bool,
         mut each: impl FnMut(Due<'a>) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let Self { engine, mut left, mut latest, .. } = *self;
         let list = engine.segment.list(turn.list);
-        let Some(drain) = Skiplist::new(&engine.segment, turn.list).drain() else { return Ok(()) };
+        let Some(drain) = Skiplist::new(&engine.segment, turn.list).drain() else {
+            return Ok(false);
+        };
         while left > 0
             && let Some(guard) = engine.try_lock(&list.lock)
             && let Some(due) =
-                drain.pop(|front| engine.take_plain(list, turn, latest, front, &commit))
+                drain.pop(|front| engine.take_plain(list, turn, latest, front, &admit, &commit))
         {
             drop(guard);
             (left, latest) = (left - 1, due.deadline);
             each(due)?;
         }
+        let took = left != self.left;
         (self.left, self.latest) = (left, latest);
-        Ok(())
+        Ok(took)
     }
 
     /// As [`Taker::fast_path`], for up to `most` timers under the one hold of `list`. Returns how many.
@@ -189,7 +224,16 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         let Some(drain) = list.skiplist.drain() else { return 0 };
         let take = |_: &usize| {
             drain
-                .pop(|front| engine.take_plain(list.list, turn, latest, front, &mut commit))
+                .pop(|front| {
+                    engine.take_plain(
+                        list.list,
+                        turn,
+                        latest,
+                        front,
+                        |old| turn.plain(old),
+                        &mut commit,
+                    )
+                })
                 .inspect(|due| latest = due.deadline)
                 .is_some()
         };
@@ -297,7 +341,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
 }
 
 impl<'a, H: Host> Engine<'a, H> {
-    /// Commits the taking of the front timer, if it is a plain one-shot that is next after `latest`.
+    /// Commits the taking of the front timer, if it is next after `latest` and `admit` gives back its state.
     #[inline(always)]
     fn take_plain(
         &self,
@@ -305,15 +349,18 @@ impl<'a, H: Host> Engine<'a, H> {
         turn: &Turn,
         latest: u64,
         front: Front,
+        admit: impl FnOnce(State) -> Option<State>,
         commit: impl FnOnce(Due<'a>) -> bool,
     ) -> Option<Due<'a>> {
-        let (timer, old) = self.timer_at(front.timer).ok()?;
+        let record = self.segment.records.get(front.timer as usize)?;
+        let old = admit(record.state())?;
+        let timer = Timer::new(record, front.timer, old);
         let due = Due { timer, old, deadline: front.key, taken: old.without(State::FILED) };
         let is_next = latest <= front.key && front.key <= turn.until;
         list.intent.entry.set(front.entry);
         list.intent.begin(front.timer, list.head.len.get().wrapping_sub(1));
         // The commit fails if the deadline is not the key.
-        (old.is_plain_on(turn.list) && is_next && commit(due)).then_some(due)
+        (is_next && commit(due)).then_some(due)
     }
 }
 
