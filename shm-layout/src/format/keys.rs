@@ -12,12 +12,12 @@
 
 use std::fmt;
 use std::num::NonZeroU8;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use siphasher::sip::SipHasher13;
 
 use super::*;
-use crate::sync::{Array, U32, U64, prefetch};
+use crate::sync::{Array, U32, U64};
 use crate::{Damage, Fault, Result};
 
 /// How many buckets, from its own on, a key may use in one level. A level is then about two
@@ -28,8 +28,61 @@ const PROBES: usize = 8;
 /// A death leaves that count too high, which only lengthens a search.
 type Bucket = [U64; BUCKET_WORDS];
 
-/// A head, and the key's bytes, filled up with zeroes.
+/// A [`CellHead`], and the key's bytes, filled up with zeroes.
 type Cell = [U64; CELL_WORDS];
+
+/// An entry is the top of its key's hash, and in these low bits the index of its record.
+const RECORD: u64 = MAX_TIMERS as u64 - 1;
+/// The top so many bits of a hash are its *home*, which chooses its bucket in each level.
+const HOME_BITS: u32 = (CHUNK_BUCKETS * LEVEL_CHUNKS[LEVEL_CHUNKS.len() - 1]).ilog2();
+
+/// The first word of a cell.
+///
+/// | Bits | |
+/// |---|---|
+/// | 0 to 6 | the key's length |
+/// | 7 to 15 | its callback ID |
+/// | 16 to 40 | the low bits of a generation, which tie the cell to one allocation of its record |
+/// | 41 to 63 | its home, so that its entry can be removed without hashing |
+#[derive(Clone, Copy)]
+struct CellHead(u64);
+
+impl CellHead {
+    #[inline]
+    fn new(key: &HashedKey, state: State) -> Self {
+        let name = (key.callback.index() << 7 | key.bytes.len()) as u64;
+        Self(key.hash & !(!0 >> HOME_BITS) | Self::generation_bits(state) | name)
+    }
+
+    #[inline]
+    fn generation_bits(state: State) -> u64 {
+        u64::from(state.generation()) << 16 & !0 >> HOME_BITS
+    }
+
+    #[inline]
+    fn is_of(self, state: State) -> bool {
+        self.0 & !0xffff & !0 >> HOME_BITS == Self::generation_bits(state)
+    }
+
+    /// Whether the two differ at most in their homes.
+    #[inline]
+    fn is_like(self, other: Self) -> bool {
+        (self.0 ^ other.0) << HOME_BITS == 0
+    }
+}
+
+#[inline]
+fn home(hash: u64) -> usize {
+    (hash >> (u64::BITS - HOME_BITS)) as usize
+}
+
+/// What a glance at the index shows of a key.
+pub(crate) struct Glance {
+    /// The record that most likely has it.
+    pub record: Option<u32>,
+    /// Whether a search would look any further.
+    pub is_complete: bool,
+}
 
 #[derive(Default)]
 #[repr(C, align(64))]
@@ -70,14 +123,6 @@ pub(crate) struct HashedKey<'k> {
 }
 
 impl HashedKey<'_> {
-    /// The head of its cell. The generation ties the cell to one allocation of the record.
-    #[inline]
-    fn head(&self, state: State) -> u64 {
-        u64::from(state.generation()) << 32
-            | u64::from(self.callback.0) << 8
-            | self.bytes.len() as u64
-    }
-
     #[inline]
     fn words(&self) -> impl Iterator<Item = u64> {
         let (whole, rest) = self.bytes.as_chunks();
@@ -85,10 +130,10 @@ impl HashedKey<'_> {
         whole.iter().map(|&word| u64::from_le_bytes(word)).chain((!rest.is_empty()).then_some(last))
     }
 
-    /// The high half of its entry, which is never zero. The low half is the record's index.
+    /// Its entry for record 0, which is never zero.
     #[inline]
     fn tag(&self) -> u64 {
-        self.hash >> 32 | 1
+        self.hash & !RECORD | (RECORD + 1)
     }
 }
 
@@ -122,6 +167,13 @@ impl<'a> Probe<'a> {
 
     fn count_passing(self, steps: usize, change: i64) {
         (0..steps).for_each(|step| self.bucket(step).1.fetch_add(change as u64));
+    }
+
+    #[inline]
+    fn remove(self, step: usize, word: &U64, entry: u64) {
+        if word.cas(entry, 0) {
+            self.count_passing(step, -1);
+        }
     }
 
     /// Returns `None` if every bucket is full.
@@ -171,16 +223,14 @@ impl<'a> Segment<'a> {
     pub(crate) fn has_key(&self, index: u32, state: State, key: &HashedKey) -> Result<bool> {
         Ok(self.cell(index)?.is_some_and(|[head, words @ ..]| {
             let same = words.iter().zip(key.words()).all(|(word, part)| word.load() == part);
-            same && head.load() == key.head(state) && state.is_keyed()
+            same && CellHead(head.load()).is_like(CellHead::new(key, state)) && state.is_keyed()
         }))
     }
 
     /// The key of record `index`, on the same terms.
     pub fn key_of(&self, index: u32, state: State) -> Result<Option<(CallbackId, Key)>> {
         let cell = if state.is_keyed() { self.cell(index)? } else { None };
-        Ok(cell
-            .filter(|cell| cell[0].load() >> 32 == state.generation().into())
-            .and_then(read_cell))
+        Ok(cell.filter(|cell| CellHead(cell[0].load()).is_of(state)).and_then(read_cell))
     }
 
     /// Gives a record that is `claimed` a key, which nobody can find yet.
@@ -191,7 +241,7 @@ impl<'a> Segment<'a> {
         }
         let [head, words @ ..] = self.cell(index)?.ok_or(Damage::Keys)?;
         words.iter().zip(key.words()).for_each(|(word, part)| word.store(part));
-        head.store(key.head(claimed));
+        head.store(CellHead::new(key, claimed).0);
         Ok(())
     }
 
@@ -200,24 +250,26 @@ impl<'a> Segment<'a> {
         (self.tables.keys.levels.load() as usize).min(LEVEL_CHUNKS.len())
     }
 
-    #[inline]
-    fn probe(&self, level: usize, key: &HashedKey) -> Result<Probe<'a>> {
-        let (home, chunks) = (key.hash as usize, level_chunks(level));
-        let chunk = chunks.start + ((home / CHUNK_BUCKETS) & (chunks.len() - 1));
+    #[inline(always)]
+    fn probe(&self, level: usize, home: usize) -> Result<Probe<'a>> {
+        let chunk = LEVEL_STARTS[level] + ((home / CHUNK_BUCKETS) & (LEVEL_CHUNKS[level] - 1));
         Ok(Probe { buckets: self.chunk(chunk)?.ok_or(Damage::Keys)?.as_chunks().0, home })
     }
 
-    /// The record that most likely has `key`. It looks only at the key's own bucket of each level,
-    /// and takes no branch that depends on them.
-    #[inline]
-    pub(crate) fn guess_key(&self, key: &HashedKey) -> Result<Option<u32>> {
-        let mut found = 0;
+    /// Looks only at the key's own bucket of each level, and takes no branch that depends on them.
+    #[inline(always)]
+    pub(crate) fn glance(&self, key: &HashedKey) -> Result<Glance> {
+        let (mut nearest, mut any_passed) = (u64::MAX, 0);
         for level in 0..self.key_levels() {
-            for entry in self.probe(level, key)?.bucket(0).0.iter().map(U64::get) {
-                found = std::hint::select_unpredictable(entry >> 32 == key.tag(), entry, found);
-            }
+            let (entries, passed) = self.probe(level, home(key.hash))?.bucket(0);
+            nearest =
+                entries.iter().fold(nearest, |nearest, entry| nearest.min(entry.get() ^ key.tag()));
+            any_passed |= passed.get();
         }
-        Ok((found != 0).then_some(found as u32))
+        Ok(Glance {
+            record: (nearest <= RECORD).then_some(nearest as u32),
+            is_complete: any_passed == 0,
+        })
     }
 
     /// Shows `visit` every record that may have `key`.
@@ -226,23 +278,34 @@ impl<'a> Segment<'a> {
         key: &HashedKey,
         mut visit: impl FnMut(u32) -> Result<()>,
     ) -> Result<()> {
-        self.each_entry(key, |_, _, _, entry| visit(entry as u32))
+        let tag = key.tag();
+        self.each_entry(
+            home(key.hash),
+            |entry| entry ^ tag <= RECORD,
+            |_, _, _, entry| visit((entry & RECORD) as u32).map(|()| ControlFlow::Continue(())),
+        )
     }
 
-    /// Shows `visit` each entry with the tag of `key`: its probe, its step, its word and its value.
-    #[inline]
+    /// Shows `visit` each entry near `home` that is `wanted`: its probe, its step, its word and its value.
+    #[inline(always)]
     fn each_entry(
         &self,
-        key: &HashedKey,
-        mut visit: impl FnMut(Probe, usize, &U64, u64) -> Result<()>,
+        home: usize,
+        wanted: impl Fn(u64) -> bool,
+        mut visit: impl FnMut(Probe, usize, &U64, u64) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        for level in 0..self.key_levels() {
-            let probe = self.probe(level, key)?;
+        for level in (0..self.key_levels()).rev() {
+            let probe = self.probe(level, home)?;
             for step in 0..PROBES {
                 let (words, passed) = probe.bucket(step);
-                for (word, entry) in words.iter().map(|word| (word, word.load())) {
-                    if entry >> 32 == key.tag() {
-                        visit(probe, step, word, entry)?;
+                let entries = words.each_ref().map(U64::load);
+                if entries.into_iter().any(&wanted) {
+                    for (word, entry) in
+                        words.iter().zip(entries).filter(|&(_, entry)| wanted(entry))
+                    {
+                        if visit(probe, step, word, entry)?.is_break() {
+                            return Ok(());
+                        }
                     }
                 }
                 if passed.load() == 0 {
@@ -253,21 +316,12 @@ impl<'a> Segment<'a> {
         Ok(())
     }
 
-    /// Starts fetching the cell of record `index`.
-    #[inline]
-    pub(crate) fn prefetch_key(&self, index: u32) {
-        if let Ok(Some(cell)) = self.cell(index) {
-            prefetch(&cell[0]);
-            prefetch(&cell[2]);
-        }
-    }
-
     /// Enters record `index` in the index, in the largest level that has room.
     pub(crate) fn index_key(&self, index: u32, key: &HashedKey) -> Result<KeyEntry<'a>> {
         loop {
-            let (levels, value) = (self.key_levels(), key.tag() << 32 | u64::from(index));
+            let (levels, value) = (self.key_levels(), key.tag() | u64::from(index));
             for level in (0..levels).rev() {
-                if let Some(entry) = self.probe(level, key)?.insert(value) {
+                if let Some(entry) = self.probe(level, home(key.hash))?.insert(value) {
                     return Ok(entry);
                 }
             }
@@ -282,8 +336,18 @@ impl<'a> Segment<'a> {
 
     /// Removes the entry of record `index`, if it has one. It can be repeated after a death.
     pub(crate) fn unindex_key(&self, index: u32) -> Result<()> {
-        let Some((callback, key)) = self.cell(index)?.and_then(read_cell) else { return Ok(()) };
-        self.unindex_if(&self.hash_key(callback, key.as_bytes())?, |other| Ok(other == index))
+        let Some([head, ..]) = self.cell(index)? else { return Ok(()) };
+        let (head, tag_bit) = (head.load(), RECORD + 1);
+        let known = !(!0 >> HOME_BITS) | tag_bit | RECORD;
+        let ours = head & !(!0 >> HOME_BITS) | tag_bit | u64::from(index);
+        self.each_entry(
+            home(head),
+            |entry| entry & known == ours,
+            |probe, step, word, entry| {
+                probe.remove(step, word, entry);
+                Ok(ControlFlow::Break(()))
+            },
+        )
     }
 
     /// Removes the entries of those records that may have `key`, and are `chosen`.
@@ -293,12 +357,16 @@ impl<'a> Segment<'a> {
         key: &HashedKey,
         chosen: impl Fn(u32) -> Result<bool>,
     ) -> Result<()> {
-        self.each_entry(key, |probe, step, word, entry| {
-            if chosen(entry as u32)? && word.cas(entry, 0) {
-                probe.count_passing(step, -1);
-            }
-            Ok(())
-        })
+        self.each_entry(
+            home(key.hash),
+            |entry| entry ^ key.tag() <= RECORD,
+            |probe, step, word, entry| {
+                if chosen((entry & RECORD) as u32)? {
+                    probe.remove(step, word, entry);
+                }
+                Ok(ControlFlow::Continue(()))
+            },
+        )
     }
 
     /// Makes the count of levels agree with the chunks that there are.
@@ -318,17 +386,25 @@ impl<'a> Segment<'a> {
 
 fn read_cell([head, words @ ..]: &Cell) -> Option<(CallbackId, Key)> {
     let head = head.load();
-    let len = NonZeroU8::new(head as u8).filter(|len| usize::from(len.get()) <= MAX_KEY)?;
+    let len = NonZeroU8::new(head as u8 % 128).filter(|len| usize::from(len.get()) <= MAX_KEY)?;
     let mut bytes = [0; MAX_KEY];
     let parts = bytes.as_chunks_mut().0.iter_mut().zip(words);
     parts
         .take(usize::from(len.get()).div_ceil(8))
         .for_each(|(part, word)| *part = word.load().to_le_bytes());
-    Some((CallbackId((head >> 8) as u16), Key { len, bytes }))
+    Some((CallbackId(head as u16 >> 7), Key { len, bytes }))
 }
 
-#[inline]
+/// The first chunk of each level.
+const LEVEL_STARTS: [usize; LEVEL_CHUNKS.len()] = {
+    let (mut starts, mut level) = ([FIRST_INDEX_CHUNK; LEVEL_CHUNKS.len()], 1);
+    while level < starts.len() {
+        starts[level] = starts[level - 1] + LEVEL_CHUNKS[level - 1];
+        level += 1;
+    }
+    starts
+};
+
 fn level_chunks(level: usize) -> Range<usize> {
-    let start = FIRST_INDEX_CHUNK + LEVEL_CHUNKS[..level].iter().sum::<usize>();
-    start..start + LEVEL_CHUNKS[level]
+    LEVEL_STARTS[level]..LEVEL_STARTS[level] + LEVEL_CHUNKS[level]
 }

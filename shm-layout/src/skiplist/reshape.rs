@@ -1,5 +1,7 @@
 //! Blocks coming and going: starting a list, splitting, dissolving.
 
+use std::cell::Cell;
+
 use super::{Skiplist, first_entry, rank};
 use crate::format::{BLOCK_ENTRIES, Entry, FreeMap, ListId, MIN_ENTRIES};
 use crate::sync::{Bits, U16, count_ones, prefetch_in_bulk};
@@ -8,6 +10,10 @@ use crate::{Damage, Result};
 /// A full block whose keys span less than this is crowded. In nanoseconds that is 128 for each
 /// entry, about twice what a poll takes to move one.
 const CROWDED_SPAN: u64 = 128 * BLOCK_ENTRIES as u64;
+
+/// Two busy lists whose headers shared a cache line would take it from each other at every arm.
+const HEADERS_PER_LINE: usize = 4;
+const MOST_PASSED_OVER: usize = 64;
 
 impl Skiplist<'_> {
     /// Gives an unused list its first block, which it keeps from then on.
@@ -46,11 +52,28 @@ impl Skiplist<'_> {
 
     pub(super) fn new_block(self) -> Result<u32> {
         let blocks = self.segment.blocks;
-        let id = self.acquire(&self.segment.free_blocks, |id| Some(&blocks.get(id)?.owner))?;
+        let apart = self.acquire_block_apart();
+        let any = || self.acquire(&self.segment.free_blocks, |id| Some(&blocks.get(id)?.owner));
+        let id = apart.map_or_else(any, Ok)?;
         let block = self.block(id)?;
         block.occupied.set(0);
         block.crowded.set(0);
         Ok(id)
+    }
+
+    /// Wins a block whose header shares its cache line with no other list's, if one is near.
+    fn acquire_block_apart(self) -> Option<u32> {
+        let (blocks, passed_over) = (self.segment.blocks, Cell::new(0));
+        let is_foreign =
+            |id| blocks.get(id).is_some_and(|block| ![0, self.tag()].contains(&block.owner.get()));
+        let owner = |id: usize| {
+            let mut line =
+                id - id % HEADERS_PER_LINE..(id / HEADERS_PER_LINE + 1) * HEADERS_PER_LINE;
+            let pass_over = passed_over.get() < MOST_PASSED_OVER && line.any(is_foreign);
+            passed_over.set(passed_over.get() + usize::from(pass_over));
+            blocks.get(id).filter(|_| !pass_over).map(|block| &block.owner)
+        };
+        self.acquire(&self.segment.free_blocks, owner).ok()
     }
 
     pub(super) fn free_block(self, id: u32) -> Result<()> {

@@ -173,3 +173,18 @@ fn a_periodic_timer_that_is_reset_after_a_long_delivery_fires_on_time() {
     post(112);
     assert!(process.take(CallbackId::DEFAULT, || 112).unwrap().is_some());
 }
+
+#[test]
+fn two_lists_that_grow_side_by_side_share_no_cache_line_of_block_headers() {
+    let world = World::new(4000);
+    let process = world.join(1);
+    let slot = furnish(&process)[0];
+    for n in 0..4000 {
+        process
+            .arm_new(&Arming { lcore: n % 2, ..one_shot(slot, n as u64 * 7919 % 4001) })
+            .unwrap();
+    }
+    for line in process.segment().blocks.first_extent().chunks(4) {
+        assert!(![1, 2].iter().all(|&tag| line.iter().any(|block| block.owner.get() == tag)));
+    }
+}

@@ -99,8 +99,8 @@ impl World {
             range(std::slice::from_ref(directory)),
             range(&lists[2..LCORES]),
             range(&lists[LCORES + 2..]),
-            range(&segment.blocks.first_extent()[8..]),
-            range(&segment.entries.first_extent()[8..]),
+            range(&segment.blocks.first_extent()[16..]),
+            range(&segment.entries.first_extent()[16..]),
             range(&segment.nodes.first_extent()[8..]),
             range(&segment.queue_blocks.first_extent()[4..]),
         ];

@@ -19,8 +19,8 @@
 use super::cancel::Fate;
 use crate::engine::locking::Patience;
 use crate::engine::{Arming, Engine, Found, Timer};
-use crate::format::{CallbackId, HashedKey, KeyEntry, Phase, SlotId, State, TimerId};
-use crate::sync::{fence, prefetch};
+use crate::format::{CallbackId, Glance, HashedKey, KeyEntry, Phase, SlotId, State, TimerId};
+use crate::sync::fence;
 use crate::{Fault, Host, Result};
 
 /// What arming a key did.
@@ -59,7 +59,10 @@ impl<'a, H: Host> Engine<'a, H> {
         let (arming, mut wait) =
             (Arming { free_on_delivery: false, ..*arming }, H::Wait::default());
         loop {
-            if let Some((timer, state)) = self.timer_of(&key)? {
+            // Adding a key searches for it anyway.
+            let glance = self.segment.glance(&key)?;
+            let may_exist = glance.record.is_some() || !glance.is_complete;
+            if may_exist && let Some((timer, state)) = self.timer_of(&key, glance)? {
                 let id = self.segment.timer_id(timer.index(), state);
                 if !if_absent {
                     match self.arm(id, &arming) {
@@ -85,7 +88,8 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline]
     pub fn find_key(&self, callback: CallbackId, key: &[u8]) -> Result<Option<TimerId>> {
         self.check_callback(callback)?;
-        let timer = self.timer_of(&self.segment.hash_key(callback, key)?)?;
+        let key = self.segment.hash_key(callback, key)?;
+        let timer = self.timer_of(&key, self.segment.glance(&key)?)?;
         Ok(timer.map(|(timer, state)| self.segment.timer_id(timer.index(), state)))
     }
 
@@ -101,9 +105,9 @@ impl<'a, H: Host> Engine<'a, H> {
         Ok(Found::NotPending)
     }
 
-    #[inline]
-    fn timer_of(&self, key: &HashedKey) -> Result<Option<(Timer<'a>, State)>> {
-        let guess = self.segment.guess_key(key)?.map(|index| self.holder_at(index, key));
+    #[inline(always)]
+    fn timer_of(&self, key: &HashedKey, glance: Glance) -> Result<Option<(Timer<'a>, State)>> {
+        let guess = glance.record.map(|index| self.holder_at(index, key));
         match guess.transpose()?.flatten() {
             Some((timer, state)) if state.is_allocated() => Ok(Some((timer, state))),
             _ => self.search_for_timer(key),
@@ -130,18 +134,16 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Record `index` and its state, if it has `key`.
-    #[inline]
+    #[inline(always)]
     fn holder_at(&self, index: u32, key: &HashedKey) -> Result<Option<(Timer<'a>, State)>> {
         let record = match self.timer(TimerId(index.into())) {
             Err(Fault::StaleTimer) => return Ok(None),
             timer => timer?.record,
         };
-        prefetch(record);
-        self.segment.prefetch_key(index);
-        let (timer, state) = self.timer_at(index)?;
+        let state = record.state();
         let has_key = self.segment.has_key(index, state, key)?
             && record.state().generation() == state.generation();
-        Ok(has_key.then_some((timer, state)))
+        Ok(has_key.then(|| (Timer::new(record, index, state), state)))
     }
 
     fn holders(&self, key: &HashedKey, except: Option<u32>) -> Result<Holders<'a>> {
