@@ -36,6 +36,10 @@ impl<'a> Delivery<'a> {
         Self { expiry: Expiry(expiry), claim, client, panicking, _delivering: Delivering::begin() }
     }
 
+    /// Ends the delivery with its work done, as dropping it does.
+    #[inline]
+    pub fn finish(self) {}
+
     /// Ends the delivery with its work not done. The expiry comes again after `delay`, to any
     /// subscriber, with a higher [attempt](Expiry::attempt). With zero it goes to the back of its queue.
     ///
