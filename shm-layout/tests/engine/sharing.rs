@@ -309,3 +309,31 @@ fn an_expiry_can_be_given_back_to_a_list_that_has_never_had_an_entry() {
     post(&process, slot, 50);
     assert_eq!(receive_all(&process, 50).len(), 1);
 }
+
+/// After a sweep, the take that empties a queue works out its length afresh.
+#[test]
+fn a_queue_keeps_its_length_if_others_take_from_it_while_its_head_is_paused() {
+    let world = &*Box::leak(Box::new(World::new(3)));
+    let [other, victim] = [2, VICTIM].map(|pid| &*Box::leak(Box::new(world.join(pid))));
+    let (slot, queue) = (furnish(other)[1], &other.segment().callback(CALLBACK).queue);
+    other.subscribe_shared(CALLBACK).unwrap();
+    let send = move || {
+        other.arm_new(&Arming { free_on_delivery: true, ..one_shot(slot, 5) }).unwrap();
+        post(other, slot, 5);
+    };
+    for accesses in 0.. {
+        send();
+        assert_eq!(queue.len(), 1, "before the pause after {accesses} accesses");
+        queue.miscounted.set(1);
+        MEANWHILE.set(Some(Box::new(move || {
+            send();
+            receive_all(other, 5);
+        })));
+        crash::trap_after_accesses(accesses, || MEANWHILE.take().unwrap()());
+        victim.take(CALLBACK, || 5).unwrap();
+        if crash::disarm() {
+            break;
+        }
+        receive_all(other, 5);
+    }
+}

@@ -124,9 +124,14 @@ impl<'a, H: Host> Engine<'a, H> {
             }
         }
         if cursor.place == tail.place && queue.miscounted.get() != 0 {
-            queue.miscounted.set(0);
-            cursor.count = tail.count.wrapping_sub(queue.withdrawn.get());
-            queue.head.set_cursor(cursor);
+            let withdrawn = queue.withdrawn.load();
+            // An expiry that was posted meanwhile may be among those.
+            if queue.tail.cursor() == tail {
+                queue.miscounted.set(0);
+                queue
+                    .head
+                    .set_cursor(Cursor { count: tail.count.wrapping_sub(withdrawn), ..cursor });
+            }
         }
         Ok(())
     }
