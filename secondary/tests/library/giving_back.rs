@@ -3,9 +3,14 @@
 use std::thread;
 use std::time::Duration;
 
-use shmtimer::{Arm, CallbackId, Deadline, Error, StopOutcome};
+use shmtimer::{Arm, CallbackId, Deadline, Delivery, Error, StopOutcome, Subscription};
 
 use crate::support::*;
+
+#[track_caller]
+fn take(subscription: &Subscription) -> Delivery<'_> {
+    subscription.recv_timeout(PATIENCE).unwrap().expect("no expiry came")
+}
 
 #[test]
 fn an_expiry_that_is_given_back_goes_to_the_back_or_waits_and_counts_its_attempts() {
@@ -14,8 +19,8 @@ fn an_expiry_that_is_given_back_goes_to_the_back_or_waits_and_counts_its_attempt
     let poison = client.arm_key(client.served_slot().unwrap(), "poison", at(1)).unwrap();
     service.serve(at(2).free_on_delivery());
     service.await_queued(2);
-    subscription.recv().unwrap().give_back(Duration::ZERO);
-    let [good, bad] = [(); 2].map(|()| subscription.recv().unwrap());
+    take(&subscription).give_back(Duration::ZERO);
+    let [good, bad] = [(); 2].map(|()| take(&subscription));
     assert_eq!([&good, &bad].map(|d| (d.arg(), d.attempt())), [(2, 1), (1, 2)]);
     drop(good);
 
@@ -32,7 +37,7 @@ fn a_periodic_timer_that_is_given_back_keeps_its_deadline_and_counts_afresh_at_t
     let service = Service::start();
     let subscription = service.subscribe();
     service.serve(Arm::now().every(2 * MS));
-    let first = subscription.recv().unwrap();
+    let first = take(&subscription);
     let deadline = first.deadline();
     first.give_back(10 * MS);
     let [again, later] = [(); 2].map(|()| next(&subscription));
@@ -46,15 +51,15 @@ fn what_waits_to_come_again_can_be_cancelled_and_what_was_ended_does_not_come_ag
     let (client, subscription) = (&service.client, service.subscribe());
     for delay in [Duration::ZERO, MS, Duration::MAX] {
         let timer = service.serve(at(1));
-        subscription.recv().unwrap().give_back(delay);
+        take(&subscription).give_back(delay);
         assert_eq!(client.stop(timer).unwrap(), StopOutcome::Cancelled);
 
         let slot = client.served_slot().unwrap();
         client.alt_reset(slot, timer, at(1)).unwrap();
-        let delivery = subscription.recv().unwrap();
+        let delivery = take(&subscription);
         client.alt_reset(slot, timer, at(2)).unwrap();
         delivery.give_back(delay);
-        let delivery = subscription.recv().unwrap().hold();
+        let delivery = take(&subscription).hold();
         assert_eq!((delivery.arg(), delivery.attempt()), (2, 1));
         assert_eq!(client.free_timer(timer).unwrap(), StopOutcome::Running);
         delivery.give_back(delay);
@@ -66,8 +71,7 @@ fn what_waits_to_come_again_can_be_cancelled_and_what_was_ended_does_not_come_ag
 fn a_held_delivery_outlives_its_subscription_and_ends_on_any_thread() {
     let service = Service::start();
     let (client, timer) = (&service.client, service.serve(at(1)));
-    let (slot, hold) =
-        (client.served_slot().unwrap(), || service.subscribe().recv().unwrap().hold());
+    let (slot, hold) = (client.served_slot().unwrap(), || take(&service.subscribe()).hold());
     let held = hold();
     assert_eq!(client.stop(timer).unwrap(), StopOutcome::Running);
     thread::spawn(|| drop(held)).join().unwrap();
