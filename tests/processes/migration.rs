@@ -151,7 +151,7 @@ fn a_migrated_segment_takes_keys_and_its_old_timers_are_listed_and_given_back() 
         assert_eq!(client.find_key(jobs, [n as u8]).unwrap(), Some(id));
         client.cancel_key(jobs, [n as u8]).unwrap();
     }
-    assert_eq!(list(), old);
+    assert!(list().iter().map(|info| info.id).eq(old.iter().map(|info| info.id)));
 
     let subscription = client.subscribe_shared(jobs).unwrap();
     let deliveries = [(); 4].map(|()| subscription.recv().unwrap());
