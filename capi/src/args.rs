@@ -34,20 +34,46 @@ pub(crate) unsafe trait Growing: Sized {
     /// The pointer contract.
     #[inline(always)]
     unsafe fn read_or_zero(from: *const Self) -> Result<Self> {
-        let mut copy = MaybeUninit::<Self>::zeroed();
-        if !from.is_null() {
-            // SAFETY: the caller's struct has `size` bytes, and `copy` at least `known`.
-            let unknown = unsafe {
-                let size = Self::size_at(from)?;
-                let known = size.min(size_of::<Self>());
-                ptr::copy_nonoverlapping(from.cast::<u8>(), copy.as_mut_ptr().cast(), known);
-                slice::from_raw_parts(from.cast::<u8>().add(known), size - known)
-            };
-            if unknown.iter().any(|&byte| byte != 0) {
-                let (name, cure) = (Self::NAME, "zero it, or install a newer libshmtimer");
-                let why = format_args!("`{name}` sets a field that this release lacks; {cure}");
-                return Err(Failure::new(libc::E2BIG, why));
+        // SAFETY: as for this function, and any bytes are valid.
+        unsafe {
+            match Self::exact(from) {
+                Some(given) => Ok(ptr::read(given)),
+                None if from.is_null() => Ok(MaybeUninit::zeroed().assume_init()),
+                None => Self::read_resized(from),
             }
+        }
+    }
+
+    /// The caller's struct, if it has just the fields of this release.
+    ///
+    /// # Safety
+    ///
+    /// The pointer contract, for all of `'a`.
+    #[inline(always)]
+    unsafe fn exact<'a>(from: *const Self) -> Option<&'a Self> {
+        // SAFETY: the size comes first, and says whether the rest is there.
+        unsafe {
+            (!from.is_null() && from.cast::<usize>().read() == size_of::<Self>()).then(|| &*from)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The pointer contract.
+    #[inline(never)]
+    unsafe fn read_resized(from: *const Self) -> Result<Self> {
+        let mut copy = MaybeUninit::<Self>::zeroed();
+        // SAFETY: the caller's struct has `size` bytes, and `copy` at least `known`.
+        let unknown = unsafe {
+            let size = Self::size_at(from)?;
+            let known = size.min(size_of::<Self>());
+            ptr::copy_nonoverlapping(from.cast::<u8>(), copy.as_mut_ptr().cast(), known);
+            slice::from_raw_parts(from.cast::<u8>().add(known), size - known)
+        };
+        if unknown.iter().any(|&byte| byte != 0) {
+            let (name, cure) = (Self::NAME, "zero it, or install a newer libshmtimer");
+            let why = format_args!("`{name}` sets a field that this release lacks; {cure}");
+            return Err(Failure::new(libc::E2BIG, why));
         }
         // SAFETY: any bytes are valid.
         Ok(unsafe { copy.assume_init() })
@@ -109,6 +135,14 @@ pub(crate) fn required<T>(pointer: Option<T>, name: &str) -> Result<T> {
     pointer.ok_or_else(|| Failure::null(name))
 }
 
+/// Writes an output that may be null.
+#[inline(always)]
+pub(crate) fn give_if_wanted<T>(output: Option<&mut MaybeUninit<T>>, value: T) {
+    if let Some(output) = output {
+        output.write(value);
+    }
+}
+
 #[inline(always)]
 pub(crate) fn flag(is_set: bool, flag: u64) -> u64 {
     if is_set { flag } else { 0 }
@@ -168,20 +202,22 @@ pub(crate) unsafe fn name<'a>(name: *const c_char) -> Result<&'a str> {
 }
 
 /// Calls `wait` with short time-outs until it gives something or `timeout_ns` has passed.
-#[inline]
+#[inline(always)]
 pub(crate) fn wait_in_slices<T>(
     timeout_ns: u64,
     mut wait: impl FnMut(Duration) -> Result<Option<T>>,
 ) -> Result<Option<T>> {
-    let timeout = Duration::from_nanos(timeout_ns);
-    // Whatever is ready already costs no reading of the clock.
-    let mut found = wait(Duration::ZERO)?;
-    let mut start = None;
-    while found.is_none() && !timeout.is_zero() {
-        match timeout.checked_sub(start.get_or_insert_with(Instant::now).elapsed()) {
-            Some(left) => found = wait(left.min(WAIT_SLICE))?,
-            None => break,
+    // The first is zero, so whatever is ready already costs no reading of the clock.
+    let (mut slice, mut start) = (Duration::ZERO, None);
+    loop {
+        let found = wait(slice)?;
+        if found.is_some() || timeout_ns == 0 {
+            return Ok(found);
         }
+        let elapsed = start.get_or_insert_with(Instant::now).elapsed();
+        let Some(left) = Duration::from_nanos(timeout_ns).checked_sub(elapsed) else {
+            return Ok(None);
+        };
+        slice = left.min(WAIT_SLICE);
     }
-    Ok(found)
 }

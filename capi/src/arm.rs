@@ -62,6 +62,21 @@ unsafe impl Growing for shmtimer_arm_t {
 }
 
 impl shmtimer_arm_t {
+    /// What [`Self::resolve`] gives for the commonest arming, a one-shot on the caller's list. The
+    /// compiler knows the rest of the result, and leaves most of a reset out.
+    #[inline(always)]
+    pub(crate) fn resolve_plain(&self) -> Option<Arm> {
+        if self.period_ns | self.flags | u64::from(self.lcore) | u64::from(self.missed_ticks) != 0 {
+            return None;
+        }
+        let arm = match self.when {
+            SHMTIMER_WHEN_AFTER => Arm::after(Duration::from_nanos(self.time_ns)),
+            SHMTIMER_WHEN_AT => Arm::at(Deadline::from_nanos(self.time_ns)),
+            _ => return None,
+        };
+        Some(arm.callback(CallbackId::from_bits(self.callback)).arg(self.arg))
+    }
+
     #[inline(always)]
     pub(crate) fn resolve(&self) -> Result<Arm> {
         let targets = SHMTIMER_ARM_ON_LCORE | SHMTIMER_ARM_ON_ANY;

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use shmtimer::{Delivery, HeldDelivery, SlotId};
 
-use crate::args::{Growing, required};
+use crate::args::{Growing, give_if_wanted, required};
 use crate::arm::shmtimer_arm_t;
 use crate::error::{Failure, Result, call};
 use crate::expiry::shmtimer_expiry_t;
@@ -151,9 +151,7 @@ pub unsafe extern "C" fn shmtimer_held_reset(
         // SAFETY: the pointer contract.
         let (held, arm) = (HELD.take(held)?, unsafe { Growing::read(arm) }?);
         let due = held.reset(SlotId::from_bits(slot), arm.resolve()?)?;
-        if let Some(deadline) = deadline {
-            deadline.write(due.as_nanos());
-        }
+        give_if_wanted(deadline, due.as_nanos());
         Ok(0)
     })
 }

@@ -41,6 +41,12 @@ pub(crate) struct Failure(c_int);
 pub(crate) type Result<T> = std::result::Result<T, Failure>;
 
 impl Failure {
+    /// What C is to see.
+    #[inline(always)]
+    pub(crate) fn code(self) -> c_int {
+        -self.0
+    }
+
     #[cold]
     pub(crate) fn new(errno: c_int, why: impl Display) -> Self {
         LAST.with_borrow_mut(|text| {
@@ -115,7 +121,7 @@ pub(crate) fn call(body: impl FnOnce() -> Result<c_int>) -> c_int {
         let why = format_args!("a bug in shmtimer: {text}; please report it");
         Err(Failure::new(libc::ENOTRECOVERABLE, why))
     });
-    outcome.unwrap_or_else(|Failure(errno)| -errno)
+    outcome.unwrap_or_else(Failure::code)
 }
 
 /// The cause and cure of this thread's latest failure, in at most 1,023 bytes of UTF-8; empty if

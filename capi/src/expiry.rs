@@ -1,12 +1,13 @@
 //! What a callback is told.
 
 use std::ffi::{c_char, c_void};
+use std::mem::MaybeUninit;
 
 use shmtimer::Expiry;
 
 use crate::args::{flag, required};
 use crate::error::Result;
-use crate::keys::key_fields;
+use crate::keys::{NO_KEY, copy_key};
 use crate::names::shmtimer_callback_id_t;
 use crate::timer::shmtimer_timer_id_t;
 
@@ -18,6 +19,7 @@ pub const SHMTIMER_EXPIRY_REDELIVERED: u64 = 2;
 /// A timer that has come due. It is the library's, and lasts until the callback returns.
 /// It has no pointers, so a copy can be kept.
 #[repr(C)]
+#[derive(Clone, Copy)]
 pub struct shmtimer_expiry_t {
     /// How many bytes of this struct the library has.
     pub size: usize,
@@ -51,26 +53,38 @@ pub struct shmtimer_expiry_t {
 pub type shmtimer_expiry_fn =
     Option<unsafe extern "C" fn(expiry: *const shmtimer_expiry_t, context: *mut c_void)>;
 
-impl From<&Expiry> for shmtimer_expiry_t {
-    #[inline]
-    fn from(expiry: &Expiry) -> Self {
-        let (key, key_len) = key_fields(expiry.key());
-        Self {
-            size: size_of::<Self>(),
-            timer: expiry.timer().to_bits(),
-            arg: expiry.arg(),
-            deadline_ns: expiry.deadline().as_nanos(),
-            missed: expiry.missed(),
-            flags: flag(expiry.is_periodic(), SHMTIMER_EXPIRY_PERIODIC)
-                | flag(expiry.is_redelivered(), SHMTIMER_EXPIRY_REDELIVERED),
-            lcore: expiry.lcore().id().into(),
-            callback: expiry.callback().to_bits(),
-            reserved: 0,
-            attempt: expiry.attempt(),
-            key_len,
-            key,
-        }
+/// Writes `expiry` in C's form. Returning that instead would cost a copy.
+#[inline(always)]
+pub(crate) fn show<'a>(
+    expiry: &Expiry,
+    to: &'a mut MaybeUninit<shmtimer_expiry_t>,
+) -> &'a shmtimer_expiry_t {
+    let shown = to.write(shmtimer_expiry_t {
+        size: size_of::<shmtimer_expiry_t>(),
+        timer: expiry.timer().to_bits(),
+        arg: expiry.arg(),
+        deadline_ns: expiry.deadline().as_nanos(),
+        missed: expiry.missed(),
+        flags: flag(expiry.is_periodic(), SHMTIMER_EXPIRY_PERIODIC)
+            | flag(expiry.is_redelivered(), SHMTIMER_EXPIRY_REDELIVERED),
+        lcore: expiry.lcore().id().into(),
+        callback: expiry.callback().to_bits(),
+        reserved: 0,
+        attempt: expiry.attempt(),
+        key_len: 0,
+        key: NO_KEY,
+    });
+    if expiry.key().is_some() {
+        // Only a copy has its address taken, so an expiry without a key stays in registers.
+        add_key(&{ *expiry }, shown);
     }
+    shown
+}
+
+#[cold]
+#[inline(never)]
+fn add_key(expiry: &Expiry, shown: &mut shmtimer_expiry_t) {
+    shown.key_len = copy_key(expiry.key().unwrap_or_default(), &mut shown.key);
 }
 
 /// Makes a closure of a C function and its context.
@@ -86,6 +100,11 @@ pub(crate) unsafe fn closure(
     let (handler, context) = (required(handler, "handler")?, context.expose_provenance());
     Ok(move |expiry: &Expiry| {
         // SAFETY: as for this function.
-        unsafe { handler(&expiry.into(), std::ptr::with_exposed_provenance_mut(context)) }
+        unsafe {
+            handler(
+                show(expiry, &mut MaybeUninit::uninit()),
+                std::ptr::with_exposed_provenance_mut(context),
+            )
+        }
     })
 }

@@ -5,20 +5,22 @@
 //! handle is still the one there. Closing only marks the place: whoever takes out the last pin
 //! drops the object. So nobody waits, and a callback may close the handle that it runs under.
 //!
-//! Pins are counted in stripes, which threads take in turn, so that those sharing a handle write
-//! to different cache lines. Every access is `SeqCst`: of a pin and a close that race, either the
+//! Pins are counted in [stripes](stripe), so that threads which share a handle write
+//! to different cache lines. Pins and states are `SeqCst`: of a pin and a close that race, either the
 //! pin sees the mark or the close sees the pin.
 
-use std::cell::Cell;
+use std::ffi::c_int;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::ptr;
-use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 
-use crate::error::{Failure, Result};
+use crate::error::{self, Failure, Result};
+use crate::stripe::{self, STRIPES};
 
 const PLACES: usize = 1024;
-const STRIPES: usize = 128;
 
 /// A place's state is one of these two, an open handle, or a handle marked `CLOSED`.
 pub(crate) const VACANT: usize = 0;
@@ -49,6 +51,7 @@ struct Place<T> {
 /// Keeps an object from being dropped.
 pub(crate) struct Pinned<'a, K: Kind, T: Send + Sync> {
     table: &'a Table<K, T>,
+    place: &'a Place<T>,
     count: &'a AtomicU32,
     handle: usize,
 }
@@ -79,27 +82,51 @@ impl<K: Kind, T: Send + Sync> Table<K, T> {
         Ok(ptr::without_provenance_mut(handle))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&self, handle: *mut K) -> Result<Pinned<'_, K, T>> {
-        let handle = handle.addr();
+        self.pin(handle.addr()).ok_or_else(|| not_open::<K>(handle.addr()))
+    }
+
+    /// [`error::call`] and [`Table::get`] in one, for the calls whose speed matters. No panic gets
+    /// as far as the pin, so that needs no clean-up, and stays in registers.
+    #[inline(always)]
+    pub(crate) fn call(
+        &self,
+        handle: *mut K,
+        body: impl FnOnce(&Pinned<K, T>) -> Result<c_int>,
+    ) -> c_int {
+        let Some(pinned) = self.pin(handle.addr()).map(ManuallyDrop::new) else {
+            return not_open::<K>(handle.addr()).code();
+        };
+        let result = error::call(
+            #[inline(always)]
+            || body(&pinned),
+        );
+        pinned.unpin();
+        result
+    }
+
+    #[inline(always)]
+    fn pin(&self, handle: usize) -> Option<Pinned<'_, K, T>> {
         if !(PLACES..CLOSED).contains(&handle) {
-            return Err(not_open::<K>(handle));
+            return None;
         }
-        let count = &self.pins[stripe()][handle % PLACES];
+        let index = handle % PLACES;
+        let (place, count) = (&self.places[index], &self.pins[stripe::mine()][index]);
         count.fetch_add(1, SeqCst);
-        let pinned = Pinned { table: self, count, handle };
-        pinned.check_open()?;
-        Ok(pinned)
+        let pinned = Pinned { table: self, place, count, handle };
+        pinned.is_open().then_some(pinned)
     }
 
     /// Makes `handle` stale. The object lasts until the pin returned, and every other, is dropped.
     pub(crate) fn close(&self, handle: *mut K) -> Result<Pinned<'_, K, T>> {
         let (pinned, open) = (self.get(handle)?, handle.addr());
-        let marked = pinned.place().state.compare_exchange(open, open | CLOSED, SeqCst, SeqCst);
+        let marked = pinned.place.state.compare_exchange(open, open | CLOSED, SeqCst, SeqCst);
         marked.map(|_| pinned).map_err(|_| not_open::<K>(open))
     }
 
     #[cold]
+    #[inline(never)]
     fn drop_if_unpinned(&self, closed: usize) {
         let (index, place) = (closed % PLACES, &self.places[closed % PLACES]);
         if self.pins.iter().all(|stripe| stripe[index].load(SeqCst) == 0)
@@ -107,24 +134,36 @@ impl<K: Kind, T: Send + Sync> Table<K, T> {
         {
             // SAFETY: the pins from before the mark are gone, later ones fail their check, and
             // only one thread wins the exchange.
-            let _object = unsafe { Box::from_raw(place.object.load(SeqCst)) };
+            let object = unsafe { Box::from_raw(place.object.load(SeqCst)) };
             place.state.store(VACANT, SeqCst);
+            // `Table::call` unpins outside its guard against panics.
+            error::call(|| {
+                drop(object);
+                Ok(0)
+            });
         }
     }
 }
 
 impl<K: Kind, T: Send + Sync> Pinned<'_, K, T> {
     #[inline(always)]
-    fn place(&self) -> &Place<T> {
-        &self.table.places[self.handle % PLACES]
+    fn is_open(&self) -> bool {
+        self.place.state.load(SeqCst) == self.handle
     }
 
     #[inline(always)]
     pub(crate) fn check_open(&self) -> Result<()> {
-        if self.place().state.load(SeqCst) == self.handle {
-            Ok(())
-        } else {
-            Err(not_open::<K>(self.handle))
+        if self.is_open() { Ok(()) } else { Err(not_open::<K>(self.handle)) }
+    }
+
+    /// It must be the last use of `self`.
+    #[inline(always)]
+    fn unpin(&self) {
+        self.count.fetch_sub(1, SeqCst);
+        // Even a pin that failed its check may have been what held up the drop.
+        let state = self.place.state.load(SeqCst);
+        if state & CLOSED != 0 {
+            self.table.drop_if_unpinned(state);
         }
     }
 }
@@ -134,20 +173,15 @@ impl<K: Kind, T: Send + Sync> Deref for Pinned<'_, K, T> {
 
     #[inline(always)]
     fn deref(&self) -> &T {
-        // SAFETY: `get` saw the handle open after counting this pin, which has kept the object.
-        unsafe { &*self.place().object.load(SeqCst) }
+        // SAFETY: `pin` saw the handle open after counting this pin, which has kept the object.
+        unsafe { &*self.place.object.load(Relaxed) }
     }
 }
 
 impl<K: Kind, T: Send + Sync> Drop for Pinned<'_, K, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.count.fetch_sub(1, SeqCst);
-        // Even a pin that failed its check may have been what held up the drop.
-        let state = self.place().state.load(SeqCst);
-        if state & CLOSED != 0 {
-            self.table.drop_if_unpinned(state);
-        }
+        self.unpin();
     }
 }
 
@@ -158,17 +192,6 @@ pub(crate) fn not_open<K: Kind>(handle: usize) -> Failure {
     }
     let why = format_args!("the {} handle is closed, or never was one; open another", K::NAME);
     Failure::new(libc::EBADF, why)
-}
-
-#[inline(always)]
-fn stripe() -> usize {
-    static THREADS: AtomicUsize = AtomicUsize::new(0);
-    thread_local!(static STRIPE: Cell<Option<usize>> = const { Cell::new(None) });
-    STRIPE.with(|stripe| {
-        let mine = stripe.get().unwrap_or_else(|| THREADS.fetch_add(1, SeqCst));
-        stripe.set(Some(mine));
-        mine % STRIPES
-    })
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::slice;
 
 use shmtimer::{CallbackId, SlotId};
 
-use crate::args::{Growing, required};
+use crate::args::{Growing, give_if_wanted, required};
 use crate::arm::shmtimer_arm_t;
 use crate::client::{CLIENTS, shmtimer_client_t};
 use crate::error::{Failure, Result, call};
@@ -33,12 +33,13 @@ unsafe fn bytes<'a>(key: *const c_void, len: usize) -> Result<&'a [u8]> {
     Ok(unsafe { slice::from_raw_parts(key.cast(), len) })
 }
 
-/// The `key` and `key_len` of a struct. The array has room for a NUL, and leaves no padding.
-#[inline(always)]
-pub(crate) fn key_fields(key: Option<&[u8]>) -> ([c_char; 72], u32) {
-    let (mut padded, key) = ([0; _], key.unwrap_or_default());
-    padded.iter_mut().zip(key).for_each(|(to, &byte)| *to = byte as c_char);
-    (padded, key.len() as u32)
+/// The `key` of a struct whose timer has none. It has room for a NUL, and leaves no padding.
+pub(crate) const NO_KEY: [c_char; 72] = [0; 72];
+
+/// Copies `key` into a field that is [`NO_KEY`], and returns its length.
+pub(crate) fn copy_key(key: &[u8], field: &mut [c_char]) -> u32 {
+    field.iter_mut().zip(key).for_each(|(to, &byte)| *to = byte as c_char);
+    key.len() as u32
 }
 
 /// Arms the timer of a key, which is made if there is none, and gives its id unless `timer` is
@@ -62,9 +63,7 @@ pub unsafe extern "C" fn shmtimer_arm_key(
         // SAFETY: the pointer contract.
         let (key, arm) = unsafe { (bytes(key, key_len)?, Growing::read(arm)?) };
         let id = client.arm_key(SlotId::from_bits(slot), key, arm.resolve()?)?;
-        if let Some(timer) = timer {
-            timer.write(id.to_bits());
-        }
+        give_if_wanted(timer, id.to_bits());
         Ok(0)
     })
 }
@@ -86,9 +85,7 @@ pub unsafe extern "C" fn shmtimer_arm_key_if_absent(
         // SAFETY: the pointer contract.
         let (key, arm) = unsafe { (bytes(key, key_len)?, Growing::read(arm)?) };
         let outcome = client.arm_key_if_absent(SlotId::from_bits(slot), key, arm.resolve()?)?;
-        if let Some(timer) = timer {
-            timer.write(outcome.timer.to_bits());
-        }
+        give_if_wanted(timer, outcome.timer.to_bits());
         Ok(outcome.armed.into())
     })
 }

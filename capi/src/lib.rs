@@ -11,6 +11,7 @@ mod args;
 mod error;
 mod handle;
 mod shelf;
+mod stripe;
 
 // In the order of the header.
 mod client;

@@ -13,7 +13,7 @@ use crate::arm::{SHMTIMER_MISSED_CATCH_UP, SHMTIMER_MISSED_DELAY, SHMTIMER_MISSE
 use crate::client::{CLIENTS, shmtimer_client_t};
 use crate::error::{Failure, call};
 use crate::handle::{Kind, Table};
-use crate::keys::key_fields;
+use crate::keys::{NO_KEY, copy_key};
 use crate::names::{shmtimer_callback_id_t, shmtimer_slot_id_t};
 use crate::timer::shmtimer_timer_id_t;
 
@@ -85,7 +85,8 @@ unsafe impl Growing for shmtimer_timer_info_t {
 
 impl From<TimerInfo> for shmtimer_timer_info_t {
     fn from(info: TimerInfo) -> Self {
-        let (key, key_len) = key_fields(info.key.as_deref());
+        let mut key = NO_KEY;
+        let key_len = info.key.map_or(0, |bytes| copy_key(&bytes, &mut key));
         let (missed_ticks, backlog_ns) = match info.missed_ticks {
             Some(MissedTicks::CatchUp(backlog)) => {
                 (SHMTIMER_MISSED_CATCH_UP, backlog.as_nanos() as u64)

@@ -12,6 +12,9 @@ use crate::expiry::{closure, shmtimer_expiry_fn};
 use crate::names::{shmtimer_callback_id_t, shmtimer_slot_id_t};
 use crate::timer::give_deadline;
 
+/// The most expiries that the result of a poll can count.
+const MOST: usize = c_int::MAX as usize;
+
 /// Which lists a poll covers, and how far it goes.
 #[repr(C)]
 pub struct shmtimer_poll_t {
@@ -41,15 +44,34 @@ pub unsafe extern "C" fn shmtimer_alt_manage(
     handler: shmtimer_expiry_fn,
     context: *mut c_void,
 ) -> c_int {
-    call(|| {
-        let (client, slot) = (CLIENTS.get(client)?, SlotId::from_bits(slot));
+    let slot = SlotId::from_bits(slot);
+    if !poll.is_null() || slot.kind() == SlotKind::CallerClock {
+        // SAFETY: as for this function.
+        return unsafe { manage_as_told(client, slot, poll, handler, context) };
+    }
+    CLIENTS.call(client, |client| {
+        // SAFETY: the handler runs only here and now.
+        let handler = unsafe { closure(handler, context) }?;
+        Ok(client.alt_manage(slot, Poll::new(client.lcore()).limit(MOST), handler)? as c_int)
+    })
+}
+
+/// [`shmtimer_alt_manage`] in general. It is apart so that a plain idle poll pays for none of it.
+#[inline(never)]
+unsafe fn manage_as_told(
+    client: *mut shmtimer_client_t,
+    slot: SlotId,
+    poll: *const shmtimer_poll_t,
+    handler: shmtimer_expiry_fn,
+    context: *mut c_void,
+) -> c_int {
+    CLIENTS.call(client, |client| {
         // SAFETY: the pointer contract, and the handler runs only here and now.
         let (lcores, given, handler) = unsafe {
             let given = Growing::read_or_zero(poll)?;
-            (lists(&client, given.lcores.as_ref()), given, closure(handler, context)?)
+            (lists(client, given.lcores.as_ref()), given, closure(handler, context)?)
         };
-        let most = c_int::MAX as usize;
-        let limit = if given.limit == 0 { most } else { given.limit.min(most) };
+        let limit = if given.limit == 0 { MOST } else { given.limit.min(MOST) };
         let mut poll = Poll::new(lcores).limit(limit);
         if slot.kind() == SlotKind::CallerClock {
             poll = poll.at(Deadline::from_nanos(given.now_ns));
@@ -83,7 +105,7 @@ pub unsafe extern "C" fn shmtimer_bind(
 /// returns how many there were. One with no handler does not stop the poll, which ends in -ENOENT.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmtimer_manage(client: *mut shmtimer_client_t) -> c_int {
-    call(|| Ok(CLIENTS.get(client)?.manage()?.try_into().unwrap_or(c_int::MAX)))
+    CLIENTS.call(client, |client| Ok(client.manage()?.try_into().unwrap_or(c_int::MAX)))
 }
 
 /// Gives the earliest deadline on the given lists of `slot` and returns 1; 0 if they are empty.

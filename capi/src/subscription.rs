@@ -14,7 +14,7 @@ use crate::args::{required, wait_in_slices};
 use crate::client::{CLIENTS, shmtimer_client_t};
 use crate::delivery::lend;
 use crate::error::{Failure, call};
-use crate::expiry::{shmtimer_expiry_fn, shmtimer_expiry_t};
+use crate::expiry::{shmtimer_expiry_fn, shmtimer_expiry_t, show};
 use crate::handle::{Kind, Table};
 use crate::names::shmtimer_callback_id_t;
 
@@ -92,18 +92,23 @@ pub unsafe extern "C" fn shmtimer_recv(
     handler: shmtimer_expiry_fn,
     context: *mut c_void,
 ) -> c_int {
-    call(|| {
-        let subscription = SUBSCRIPTIONS.get(subscription)?;
+    SUBSCRIPTIONS.call(subscription, |subscription| {
         let handler = required(handler, "handler")?;
-        let mut delivery = wait_in_slices(timeout_ns, |slice| {
+        let handled = wait_in_slices(timeout_ns, |slice| {
             subscription.check_open()?;
-            Ok(subscription.recv_timeout(slice)?)
+            // A delivery is large, so it stays where it was returned.
+            let mut taken = subscription.recv_timeout(slice);
+            let Ok(delivery) = &mut taken else { return Ok(taken.map(|_| None)?) };
+            let Some(received) = delivery else { return Ok(None) };
+            let mut room = MaybeUninit::uninit();
+            let expiry = show(received, &mut room);
+            // SAFETY: the caller gave this function for this context.
+            lend(slice::from_ref(expiry), slice::from_mut(delivery), || unsafe {
+                handler(expiry, context)
+            });
+            Ok(Some(()))
         })?;
-        let Some(received) = &delivery else { return Ok(0) };
-        let expiry = [shmtimer_expiry_t::from(&**received)];
-        // SAFETY: the caller gave this function for this context.
-        lend(&expiry, slice::from_mut(&mut delivery), || unsafe { handler(&expiry[0], context) });
-        Ok(1)
+        Ok(handled.is_some().into())
     })
 }
 
@@ -132,7 +137,8 @@ pub unsafe extern "C" fn shmtimer_recv_batch(
         if batch.is_empty() {
             return waited.map(|_| 0);
         }
-        let expiries: Vec<shmtimer_expiry_t> = batch.iter().map(|one| (&**one).into()).collect();
+        let expiries: Vec<_> =
+            batch.iter().map(|one| *show(one, &mut MaybeUninit::uninit())).collect();
         let pointers: Vec<_> = expiries.iter().map(std::ptr::from_ref).collect();
         let mut batch: Vec<_> = batch.into_iter().map(Some).collect();
         // SAFETY: the caller gave this function for this context, and the arrays outlast it.

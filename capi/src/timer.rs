@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 
 use shmtimer::{Arm, Client, Deadline, Error, SlotId, StopOutcome, TimerId};
 
-use crate::args::{Growing, burst, required};
+use crate::args::{Growing, burst, give_if_wanted, required};
 use crate::arm::shmtimer_arm_t;
 use crate::client::{CLIENTS, lists, shmtimer_client_t, shmtimer_lcores_t};
 use crate::error::{Failure, call};
@@ -28,20 +28,42 @@ pub const SHMTIMER_STOP_RUNNING: c_int = 2;
 /// # Safety
 ///
 /// The pointer contract.
-#[inline(always)]
+#[inline(never)]
 unsafe fn reset_with(
     client: *mut shmtimer_client_t,
     arm: *const shmtimer_arm_t,
     deadline: Option<&mut MaybeUninit<u64>>,
     reset: impl FnOnce(&Client, Arm) -> shmtimer::Result<Deadline>,
 ) -> c_int {
-    call(|| {
+    CLIENTS.call(client, |client| {
         // SAFETY: as for this function.
-        let (client, arm) = (CLIENTS.get(client)?, unsafe { Growing::read(arm) }?);
-        let due = reset(&client, arm.resolve()?)?;
-        if let Some(deadline) = deadline {
-            deadline.write(due.as_nanos());
-        }
+        let arm = unsafe { Growing::read(arm) }?;
+        give_if_wanted(deadline, reset(client, arm.resolve()?)?.as_nanos());
+        Ok(0)
+    })
+}
+
+/// Resets `timer` in the slot that `slot` picks, with a path of its own for a plain one-shot.
+///
+/// # Safety
+///
+/// The pointer contract.
+#[inline(always)]
+unsafe fn reset_in(
+    client: *mut shmtimer_client_t,
+    slot: impl Fn(&Client) -> SlotId,
+    timer: TimerId,
+    arm: *const shmtimer_arm_t,
+    deadline: Option<&mut MaybeUninit<u64>>,
+) -> c_int {
+    // SAFETY: as for this function.
+    let Some(plain) = unsafe { Growing::exact(arm) }.and_then(shmtimer_arm_t::resolve_plain) else {
+        let reset = move |client: &Client, arm| client.alt_reset(slot(client), timer, arm);
+        // SAFETY: as for this function.
+        return unsafe { reset_with(client, arm, deadline, reset) };
+    };
+    CLIENTS.call(client, |client| {
+        give_if_wanted(deadline, client.alt_reset(slot(client), timer, plain)?.as_nanos());
         Ok(0)
     })
 }
@@ -54,7 +76,7 @@ pub(crate) fn stop_with<E>(
 where
     Failure: From<E>,
 {
-    call(|| match stop(&*CLIENTS.get(client)?)? {
+    CLIENTS.call(client, |client| match stop(client)? {
         StopOutcome::Cancelled => Ok(SHMTIMER_STOP_CANCELLED),
         StopOutcome::NotPending => Ok(SHMTIMER_STOP_NOT_PENDING),
         StopOutcome::Running => Ok(SHMTIMER_STOP_RUNNING),
@@ -175,11 +197,9 @@ pub unsafe extern "C" fn shmtimer_alt_reset(
     arm: *const shmtimer_arm_t,
     deadline: Option<&mut MaybeUninit<u64>>,
 ) -> c_int {
-    let reset = |client: &Client, arm| {
-        client.alt_reset(SlotId::from_bits(slot), TimerId::from_bits(timer), arm)
-    };
+    let slot = move |_: &Client| SlotId::from_bits(slot);
     // SAFETY: the pointer contract.
-    unsafe { reset_with(client, arm, deadline, reset) }
+    unsafe { reset_in(client, slot, TimerId::from_bits(timer), arm, deadline) }
 }
 
 /// shmtimer_alt_reset() in slot 0.
@@ -190,9 +210,8 @@ pub unsafe extern "C" fn shmtimer_reset(
     arm: *const shmtimer_arm_t,
     deadline: Option<&mut MaybeUninit<u64>>,
 ) -> c_int {
-    let reset = |client: &Client, arm| client.reset(TimerId::from_bits(timer), arm);
     // SAFETY: the pointer contract.
-    unsafe { reset_with(client, arm, deadline, reset) }
+    unsafe { reset_in(client, Client::plain_slot, TimerId::from_bits(timer), arm, deadline) }
 }
 
 /// shmtimer_alt_reset(), waiting for a delivery under way to end. It gives up with -EBUSY after
