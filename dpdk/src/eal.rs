@@ -276,13 +276,14 @@ static LOG: Relay<(Level, String)> = Relay::new(
     |lost| write_log(Level::Warning, &format!("dropped {lost} log lines that nobody read")),
 );
 
-/// Writes a line to DPDK's log. A log that blocks is waited for only briefly.
+/// Has a thread of its own write a line to DPDK's log. A log that blocks is waited for only
+/// briefly.
 pub fn log(level: Level, text: &str) {
     log_later(level, text);
     flush_log();
 }
 
-/// As [`log`], but does not wait at all.
+/// As [`log`], but does not wait at all. The search for dead processes uses this.
 pub fn log_later(level: Level, text: &str) {
     LOG.send((level, text.to_owned()));
 }

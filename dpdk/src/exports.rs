@@ -1,5 +1,5 @@
 //! The functions of `rte_timer.h`. Their safety rules are that header's: pointers are valid or
-//! null, and an armed timer stays where it is.
+//! null, and an armed timer stays where it is. `docs/dpdk.md` lists what differs from DPDK.
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -51,7 +51,10 @@ fn insist(attempt: impl Fn(Service) -> Result) {
 
 #[inline(always)]
 fn own_lcore() -> Result<u32> {
-    Some(eal::lcore()).filter(|&lcore| lcore != eal::ANY_LCORE).ok_or(Refusal::NotAnLcore)
+    match eal::lcore() {
+        eal::ANY_LCORE => Err(Refusal::NotAnLcore),
+        lcore => Ok(lcore),
+    }
 }
 
 /// # Safety
@@ -75,6 +78,8 @@ fn settings(ticks: u64, kind: c_uint, function: *mut c_void, arg: *mut c_void) -
     Settings { expire: eal::cycles().saturating_add(ticks), period, function, arg }
 }
 
+/// Once in each process, and a secondary may be first. Again gives `-EALREADY`. Its thread runs on
+/// DPDK's control CPUs.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_subsystem_init() -> c_int {
     contain(-libc::ENOMEM, || match Service::init() {
@@ -87,6 +92,7 @@ extern "C" fn rte_timer_subsystem_init() -> c_int {
     })
 }
 
+/// The last one frees everything, and init may follow. A dead process does not count as a user.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_subsystem_finalize() {
     contain((), || {
@@ -98,6 +104,7 @@ unsafe extern "C" fn rte_timer_subsystem_finalize() {
     });
 }
 
+/// Takes the lowest free id of 64, or gives `-ENOSPC`; `-ENOMEM` before init. `id` may be null.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_data_alloc(id: *mut u32) -> c_int {
     if Service::get().is_err() {
@@ -113,11 +120,14 @@ unsafe extern "C" fn rte_timer_data_alloc(id: *mut u32) -> c_int {
     })
 }
 
+/// Gives `-EINVAL` for an id that is not allocated. The structs of the timers that it drops are not
+/// touched, and read as pending until they are stopped or reset.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_data_dealloc(id: u32) -> c_int {
     serve(|service| service.free_slot(id))
 }
 
+/// Marks the timer stopped. All zeroes will do as well.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_init(timer: Option<&Timer>) {
     let Some(timer) = timer else { return };
@@ -127,6 +137,8 @@ extern "C" fn rte_timer_init(timer: Option<&Timer>) {
     timer.init();
 }
 
+/// Gives 0; -1 while the timer is running or being configured elsewhere; `-EINVAL` before init.
+/// `LCORE_ID_ANY` goes round the process's lcores. Periodic with 0 ticks is a one-shot.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_reset(
     timer: Option<&Timer>,
@@ -139,6 +151,7 @@ extern "C" fn rte_timer_reset(
     serve(|service| reset(service, 0, timer, lcore, settings(ticks, kind, function, arg)))
 }
 
+/// As [`rte_timer_reset`], with `-EINVAL` for a bad data id.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_alt_reset(
     data: u32,
@@ -152,6 +165,7 @@ extern "C" fn rte_timer_alt_reset(
     serve(|service| reset(service, data, timer, lcore, settings(ticks, kind, function, arg)))
 }
 
+/// Retries until done. While the segment is full it sleeps between tries, and logs why.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_reset_sync(
     timer: Option<&Timer>,
@@ -169,21 +183,26 @@ fn reset(service: Service, data: u32, timer: Option<&Timer>, lcore: u32, to: Set
     service.reset(service.slot(data)?, timer.ok_or(Refusal::Null)?, lcore, to)
 }
 
+/// Gives 0, also for a stopped timer, or fails as a reset does. A callback may stop its own timer
+/// and then free it.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_stop(timer: Option<&Timer>) -> c_int {
     serve(|service| service.stop(timer.ok_or(Refusal::Null)?))
 }
 
+/// As [`rte_timer_stop`], with `-EINVAL` for a bad data id.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_alt_stop(data: u32, timer: Option<&Timer>) -> c_int {
     serve(|service| service.slot(data).and_then(|_| service.stop(timer.ok_or(Refusal::Null)?)))
 }
 
+/// Retries until done. Before init it logs and returns.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_stop_sync(timer: Option<&Timer>) {
     insist(|service| service.stop(timer.ok_or(Refusal::Null)?));
 }
 
+/// Gives 1 only while the timer is pending, so 0 in its callback.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_pending(timer: Option<&Timer>) -> c_int {
     let is_pending = |timer: &Timer| match Service::get() {
@@ -193,12 +212,25 @@ extern "C" fn rte_timer_pending(timer: Option<&Timer>) -> c_int {
     contain(false, || timer.is_some_and(is_pending)).into()
 }
 
+/// Reads the clock once, and fires all that is due on the caller's list, in deadline order. Each
+/// timer is pending until its own turn. A late periodic timer gets every tick, one a call.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_manage() -> c_int {
+    if Service::get().is_ok_and(|service| service.skip_manage(eal::lcore())) {
+        0
+    } else {
+        // SAFETY: as for this function.
+        unsafe { manage() }
+    }
+}
+
+/// It is apart so that an idle poll pays for none of it.
+#[inline(never)]
+unsafe extern "C" fn manage() -> c_int {
     serve(|service| {
-        let (slot, lcore) = (service.slot(0)?, own_lcore()?);
+        let (slot, lcore) = (service.plain_slot(), own_lcore()?);
         service.count_manage(slot, lcore);
-        service.manage(slot, service.lists().set_of(lcore)?, |timer| {
+        service.manage(slot, &[lcore], |timer| {
             if let Some(function) = timer.function() {
                 // SAFETY: the program gave this function for this timer and argument.
                 unsafe { function(timer, timer.arg.load(Relaxed)) };
@@ -207,6 +239,9 @@ unsafe extern "C" fn rte_timer_manage() -> c_int {
     })
 }
 
+/// Merges the given lists by deadline, or takes the caller's for null. A periodic timer goes on in
+/// the caller's list. A thread with no lcore may poll lists that it names, and periodic timers then
+/// stay in theirs.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_alt_manage(
     data: u32,
@@ -222,16 +257,13 @@ unsafe extern "C" fn rte_timer_alt_manage(
             // SAFETY: the caller vouches for the array.
             unsafe { lcore_list(lcores, count) }?
         };
-        let mut lists = 0;
-        for &lcore in lcores {
-            lists |= service.lists().set_of(lcore)?;
-        }
         lcores.first().into_iter().for_each(|&lcore| service.count_manage(slot, lcore));
         // SAFETY: the program gave this function for the timers of these lists.
-        service.manage(slot, lists, |timer| unsafe { function(timer) })
+        service.manage(slot, lcores, |timer| unsafe { function(timer) })
     })
 }
 
+/// Goes list by list, earliest first. The callback may free the timer.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_stop_all(
     data: u32,
@@ -250,11 +282,14 @@ unsafe extern "C" fn rte_timer_stop_all(
     })
 }
 
+/// The ticks to the caller's next deadline in data 0; 0 if that is due; `-ENOENT` if there is none.
 #[unsafe(no_mangle)]
 extern "C" fn rte_timer_next_ticks() -> i64 {
     let next = || {
         let service = Service::get()?;
-        Ok(service.engine.next_deadline(service.slot(0)?, service.lists().set_of(own_lcore()?)?)?)
+        Ok(service
+            .engine
+            .next_deadline(service.plain_slot(), service.lists().set_of(own_lcore()?)?)?)
     };
     contain(-i64::from(libc::EINVAL), || match next() {
         Ok(Some(next)) => next.saturating_sub(eal::cycles()).try_into().unwrap_or(i64::MAX),
@@ -263,12 +298,15 @@ extern "C" fn rte_timer_next_ticks() -> i64 {
     })
 }
 
+/// Writes four counts. `reset` includes periodic reloads, `stop` counts only timers that were
+/// pending, and `manage` only this process's calls. For `pending` it reads every record.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_dump_stats(stream: *mut FILE) -> c_int {
     // SAFETY: the caller vouches for the stream.
     unsafe { dump_stats(0, stream) }
 }
 
+/// As [`rte_timer_dump_stats`], for any data id.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rte_timer_alt_dump_stats(data: u32, stream: *mut FILE) -> c_int {
     // SAFETY: the caller vouches for the stream.

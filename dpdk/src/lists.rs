@@ -3,6 +3,9 @@
 //! An id gets a list when a timer is first armed on it, and keeps it for the run. It takes the
 //! first free one of: its own number, then 127, 126 and so on. No list is ever given back, so a
 //! search can end at the first that is free. A claim is one compare-and-swap, which no death tears.
+//!
+//! `shmtimer status` shows these numbers, not the ids. Polling an id claims nothing, and the run's
+//! last finalize frees every list.
 
 use std::array;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

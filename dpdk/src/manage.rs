@@ -1,10 +1,11 @@
 //! Firing what is due.
 
+use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shmtimer_layout::format::{NEVER, SlotId};
-use shmtimer_layout::{Expiry, Fault, Limits};
+use shmtimer_layout::format::{NEVER, SlotId, TimerId};
+use shmtimer_layout::{Fault, Limits};
 
 use crate::arm::arming;
 use crate::callback::{CALLBACK, Callback};
@@ -13,31 +14,93 @@ use crate::refusal::{Refusal, Result};
 use crate::service::Service;
 use crate::timer::{Address, State, Status, Timer};
 
+/// What stays the same throughout one call of manage.
+struct Poll<'a, F> {
+    service: Service,
+    slot: SlotId,
+    /// The calling thread's lcore.
+    caller: u32,
+    callback: &'a Cell<Callback>,
+    call: F,
+}
+
+/// A record that the engine has handed over.
+#[derive(Clone, Copy)]
+struct Due {
+    record: TimerId,
+    address: Address,
+    deadline: u64,
+    list: usize,
+}
+
+impl<F: Fn(&Timer)> Poll<'_, F> {
+    #[inline(never)]
+    fn fire(&self, record: TimerId, address: Address, deadline: u64, list: usize) {
+        let (Self { service, slot, caller, .. }, due) =
+            (self, Due { record, address, deadline, list });
+        service.engine.upcoming_args(*slot, list, |arg| Address(arg).prefetch());
+        let Some(timer) = service.begin(*slot, due, *caller) else { return };
+        self.callback.set(Callback::Holding(ptr::from_ref(timer)));
+        (self.call)(timer);
+        if self.callback.get() != Callback::LetGo {
+            service.finish(*slot, due, *caller, timer);
+        }
+    }
+}
+
 impl Service {
-    /// Calls `call` for each timer that is due on `lists`, earliest first.
+    /// Counts a manage of data 0 and returns true, if the list of `lcore` plainly has nothing due.
     #[inline(always)]
-    pub fn manage(self, slot: SlotId, lists: u128, call: impl Fn(&Timer)) -> Result {
-        let earliest = self.engine.earliest(slot, lists);
+    pub fn skip_manage(self, lcore: u32) -> bool {
+        let slot = self.plain_slot();
+        let earliest = match self.lists().find(lcore) {
+            Ok(list) => list.map_or(NEVER, |list| self.earliest(slot, list)),
+            Err(_) => return false,
+        };
+        let is_idle = earliest == NEVER || eal::cycles() < earliest;
+        if is_idle {
+            self.count_manage(slot, lcore);
+        }
+        is_idle
+    }
+
+    #[inline(always)]
+    fn earliest(self, slot: SlotId, list: usize) -> u64 {
+        self.engine.segment().list(slot.list(list)).beacon.earliest_of_all()
+    }
+
+    /// Calls `call` for each timer that is due on the lists of `lcores`, earliest first.
+    ///
+    /// Most calls find nothing due. They read two words of each list, and the clock unless all are
+    /// empty.
+    #[inline(always)]
+    pub fn manage(self, slot: SlotId, lcores: &[u32], call: impl Fn(&Timer)) -> Result {
+        let mut earliest = NEVER;
+        for &lcore in lcores {
+            if let Some(list) = self.lists().find(lcore)? {
+                earliest = earliest.min(self.earliest(slot, list));
+            }
+        }
         if earliest == NEVER {
             return Ok(());
         }
         let now = eal::cycles();
-        if now < earliest { Ok(()) } else { self.fire_due(slot, lists, now, call) }
+        if now < earliest { Ok(()) } else { self.fire_due(slot, lcores, now, call) }
     }
 
     #[inline(never)]
-    fn fire_due(self, slot: SlotId, lists: u128, now: u64, call: impl Fn(&Timer)) -> Result {
+    fn fire_due(self, slot: SlotId, lcores: &[u32], now: u64, call: impl Fn(&Timer)) -> Result {
+        let mut lists = 0;
+        for &lcore in lcores {
+            lists |= self.lists().set_of(lcore)?;
+        }
         let (limits, caller) = (Limits { now, count: usize::MAX, patient: true }, eal::lcore());
         let polled = CALLBACK.with(|callback| {
             let outer = callback.get();
+            let poll = Poll { service: self, slot, caller, callback, call };
+            // Passing only these fields spares the engine building the rest of an expiry.
             let polled = self.engine.poll(slot, lists, limits, |expiry| {
-                self.engine.upcoming_args(slot, expiry.lcore.into(), |arg| Address(arg).prefetch());
-                let Some(timer) = self.begin(slot, expiry, caller) else { return };
-                callback.set(Callback::Holding(ptr::from_ref(timer)));
-                call(timer);
-                if callback.get() != Callback::LetGo {
-                    self.finish(slot, expiry, caller, timer);
-                }
+                poll.fire(expiry.timer, Address(expiry.arg), expiry.deadline, expiry.lcore.into())
             });
             callback.set(outer);
             polled
@@ -47,18 +110,17 @@ impl Service {
 
     /// Marks an expiry's struct as running. If there is none, the engine frees the record.
     #[inline(always)]
-    fn begin(self, slot: SlotId, expiry: &Expiry, caller: u32) -> Option<&'static Timer> {
-        let address = Address(expiry.arg);
-        let timer = self.reach(slot, expiry.timer, expiry.deadline, address)?;
+    fn begin(self, slot: SlotId, due: Due, caller: u32) -> Option<&'static Timer> {
+        let timer = self.reach(slot, due.record, due.deadline, due.address)?;
         loop {
             let seen = timer.status();
             if seen.holder().is_some() {
                 if self.recover(timer, seen).is_err() {
                     // Somebody is resetting or stopping it, so the next poll decides.
-                    self.arm_again(slot, expiry, expiry.lcore.into(), expiry.deadline);
+                    self.arm_again(slot, due.record, due.address, due.list, due.deadline);
                     return None;
                 }
-            } else if seen.state() == State::Stopped || timer.record() != expiry.timer {
+            } else if seen.state() == State::Stopped || timer.record() != due.record {
                 return None;
             } else if timer.take(seen, Status::running(caller, self.engine.me())) {
                 return Some(timer);
@@ -68,16 +130,15 @@ impl Service {
 
     /// Stops a timer that its callback left alone, or arms its next tick on the caller's list.
     #[inline(always)]
-    fn finish(self, slot: SlotId, expiry: &Expiry, caller: u32, timer: &Timer) {
+    fn finish(self, slot: SlotId, due: Due, caller: u32, timer: &Timer) {
         let period = timer.period.load(Relaxed);
         if period != 0 {
-            let fired_on = expiry.lcore.into();
             let (list, lcore) = match self.lists().claim(caller) {
                 Ok(list) => (list, caller),
-                Err(_) => (fired_on, self.lists().lcore_of(fired_on)),
+                Err(_) => (due.list, self.lists().lcore_of(due.list)),
             };
             let next = timer.expire.load(Relaxed).saturating_add(period);
-            if self.arm_again(slot, expiry, list, next) {
+            if self.arm_again(slot, due.record, due.address, list, next) {
                 timer.expire.store(next, Relaxed);
                 return timer.publish(Status::pending(lcore));
             }
@@ -88,10 +149,17 @@ impl Service {
 
     /// Returns false if the record has gone with its process or its slot, or cannot be filed.
     #[inline(never)]
-    fn arm_again(self, slot: SlotId, expiry: &Expiry, list: usize, deadline: u64) -> bool {
-        let arming = arming(slot, list, deadline, Address(expiry.arg));
+    fn arm_again(
+        self,
+        slot: SlotId,
+        record: TimerId,
+        address: Address,
+        list: usize,
+        deadline: u64,
+    ) -> bool {
+        let arming = arming(slot, list, deadline, address);
         loop {
-            match self.engine.arm(expiry.timer, &arming) {
+            match self.engine.arm(record, &arming) {
                 Ok(()) => return true,
                 Err(Fault::StaleTimer | Fault::StaleSlot) => return false,
                 Err(fault @ Fault::Locked(_)) => Refusal::from(fault).log(),

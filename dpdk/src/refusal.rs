@@ -4,6 +4,8 @@ use shmtimer_layout::Fault;
 
 pub type Result<T = (), E = Refusal> = std::result::Result<T, E>;
 
+/// Its tag is a word of its own, so that testing a result takes one comparison.
+#[repr(u32)]
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
     /// The timer is running or being configured elsewhere.

@@ -2,6 +2,10 @@
 //!
 //! DPDK keeps runs apart by their runtime directories, which differ between users. A run under
 //! `--no-shconf` or `--in-memory` is one process, and shares nothing even with its namesakes.
+//!
+//! DPDK reveals its prefix only through that directory, so a run that has none counts as `rte`. In
+//! a segment's name the prefix is cut to 64 characters, and any but letters, digits, `.` and `-`
+//! become `_`.
 
 use std::fs::{File, TryLockError};
 use std::os::unix::fs::MetadataExt;

@@ -4,6 +4,12 @@
 //! or not, and makes one under the first of the prefix's names that no other run is using. The
 //! run's lock and then the directory's are held only for these steps, and the kernel takes them
 //! back from the dead.
+//!
+//! The mark is in a memzone named `shmtimer`, so a fresh primary finds none, and replaces an earlier
+//! run's segment. Two sorts are never replaced. One made by `shmtimer primary` fails the init, unless
+//! it is another user's. One in a later release's format is passed over for the next name.
+//!
+//! A run removes only its own files, even if they have been moved or replaced.
 
 use std::env;
 use std::error::Error;

@@ -25,6 +25,7 @@ static CHANGING: Mutex<()> = Mutex::new(());
 struct Attachment {
     reaper: Reaper,
     segment: Membership,
+    plain_slot: SlotId,
     lists: Lists,
     eal: Eal,
     lcores: Vec<PerLcore>,
@@ -70,6 +71,7 @@ impl Service {
                 return Err(format!("cannot start a thread: {cause}").into());
             }
         };
+        let plain_slot = SlotId(segment.client.plain_slot().to_bits());
         let lists = Lists::new(&segment.mark.lists);
         let lcores = (0..MAX_LCORE as u32).map(|lcore| PerLcore {
             manage_calls: array::from_fn(|_| 0.into()),
@@ -78,7 +80,8 @@ impl Service {
         static AT_EXIT: Once = Once::new();
         // SAFETY: the handler does not unwind.
         AT_EXIT.call_once(|| _ = unsafe { libc::atexit(remove_at_exit) });
-        let attachment = Attachment { reaper, segment, lists, eal, lcores: lcores.collect() };
+        let attachment =
+            Attachment { reaper, segment, plain_slot, lists, eal, lcores: lcores.collect() };
         CURRENT.store(Box::into_raw(Box::new(attachment)), Release);
         Ok(true)
     }
@@ -109,9 +112,18 @@ impl Service {
         &self.attachment.lists
     }
 
+    /// The slot of data 0, which is never freed.
+    #[inline(always)]
+    pub fn plain_slot(self) -> SlotId {
+        self.attachment.plain_slot
+    }
+
     /// The slot behind one of DPDK's timer data ids.
     #[inline(always)]
     pub fn slot(self, id: u32) -> Result<SlotId> {
+        if id == 0 {
+            return Ok(self.plain_slot());
+        }
         let slot = self.engine.segment().tables.slots.get(id as usize).and_then(|slot| slot.id());
         slot.filter(|slot| slot.kind() == SlotKind::CallerClock).ok_or(Refusal::NoSuchData)
     }
