@@ -337,20 +337,7 @@ typedef struct shmtimer_timer_info_t {
     char key[72];
 } shmtimer_timer_info_t;
 
-// Which lists a poll covers, and how far it goes.
-typedef struct shmtimer_poll_t {
-    // The sizeof this struct.
-    size_t size;
-    // The lists. Default: the caller's.
-    const struct shmtimer_lcores_t *lcores;
-    // The most expiries to deliver. Default: all that are due.
-    size_t limit;
-    // What time it is, for a slot on its caller's clock. Any other refuses it.
-    uint64_t now_ns;
-} shmtimer_poll_t;
-
 // A timer that has come due. It is the library's, and lasts until the callback returns.
-// It has no pointers, so a copy can be kept.
 typedef struct shmtimer_expiry_t {
     // How many bytes of this struct the library has.
     size_t size;
@@ -370,14 +357,19 @@ typedef struct shmtimer_expiry_t {
     shmtimer_callback_id_t callback;
     // Zero.
     uint16_t reserved;
-    // 1 the first time, and one more each time that it is given back or its receiver dies. It
-    // stops at 65,535.
-    uint32_t attempt;
-    // How many bytes the timer's key has, or 0 if it has none.
-    uint32_t key_len;
-    // The key, and then NULs.
-    char key[72];
 } shmtimer_expiry_t;
+
+// Which lists a poll covers, and how far it goes.
+typedef struct shmtimer_poll_t {
+    // The sizeof this struct.
+    size_t size;
+    // The lists. Default: the caller's.
+    const struct shmtimer_lcores_t *lcores;
+    // The most expiries to deliver. Default: all that are due.
+    size_t limit;
+    // What time it is, for a slot on its caller's clock. Any other refuses it.
+    uint64_t now_ns;
+} shmtimer_poll_t;
 
 // Handles an expiry, under no lock. The expiry counts as delivered when this returns, unless it
 // has been given back or held.
@@ -716,6 +708,15 @@ int shmtimer_listing_next(struct shmtimer_listing_t *listing, struct shmtimer_ti
 // Closes the handle, at the listing's end or before.
 int shmtimer_listing_close(struct shmtimer_listing_t *listing);
 
+// Inside any handler, writes the key of its expiry and a NUL into the `size` bytes at `key`, and
+// returns the key's length; 0 if the timer has none. Gives -ERANGE if they are too few;
+// SHMTIMER_MAX_KEY + 1 are enough. `expiry` is the pointer that the handler was given, not a copy.
+int shmtimer_expiry_key(const struct shmtimer_expiry_t *expiry, char *key, size_t size);
+
+// Inside a handler as for shmtimer_expiry_key(), returns which delivery of its expiry this is: 1
+// the first time, and one more each time that it is given back or its receiver dies, up to 65,535.
+int shmtimer_expiry_attempt(const struct shmtimer_expiry_t *expiry);
+
 // Calls `handler` for each due timer of `slot`, in deadline order, and returns how many there
 // were. What the handler arms is left for the next poll. `poll` may be null.
 int shmtimer_alt_manage(struct shmtimer_client_t *client,
@@ -789,7 +790,7 @@ int shmtimer_subscription_fd(struct shmtimer_subscription_t *subscription);
 
 // In a handler of shmtimer_recv() or shmtimer_recv_batch(), ends a delivery with its work not
 // done. `expiry` is the pointer that the handler was given, not a copy. The expiry comes again
-// after `delay_ns`, to any subscriber, with a higher `attempt`; with 0, from the back of its queue.
+// after `delay_ns`, to any subscriber, as a later attempt; with 0, from the back of its queue.
 //
 // After a delay, a one-shot has the end of that delay as its deadline. A periodic timer keeps its
 // deadline and its phase, and the ticks in between count as missed. Nothing comes again of a
@@ -797,8 +798,9 @@ int shmtimer_subscription_fd(struct shmtimer_subscription_t *subscription);
 int shmtimer_give_back(const struct shmtimer_expiry_t *expiry, uint64_t delay_ns);
 
 // In a handler as for shmtimer_give_back(), lets the delivery go on after the handler returns.
-// Copy `*expiry` if you need it then. Any thread ends the delivery, and closes `*held`, with one
-// of the shmtimer_held_ functions. If the process dies first, the expiry is delivered again.
+// Copy `*expiry` and its key if you need them then. Any thread ends the delivery, and closes
+// `*held`, with one of the shmtimer_held_ functions. If the process dies first, the expiry is
+// delivered again.
 //
 // The timer counts as running meanwhile, so no thread can reset or stop it by its id. Use
 // shmtimer_held_reset(), free it, or arm its key. A process can hold 65,536 deliveries. One more

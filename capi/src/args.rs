@@ -143,6 +143,32 @@ pub(crate) fn give_if_wanted<T>(output: Option<&mut MaybeUninit<T>>, value: T) {
     }
 }
 
+/// Writes `bytes` and a NUL to the argument `name`, and returns how many `bytes` there are.
+///
+/// # Safety
+///
+/// The pointer contract, with `size` bytes at `to`.
+pub(crate) unsafe fn give_bytes(
+    bytes: &[u8],
+    name: &str,
+    to: *mut c_char,
+    size: usize,
+) -> Result<c_int> {
+    if to.is_null() {
+        return Err(Failure::null(name));
+    }
+    if size <= bytes.len() {
+        let why = format_args!("the {name} needs {} bytes, not {size}; give more", bytes.len() + 1);
+        return Err(Failure::new(libc::ERANGE, why));
+    }
+    // SAFETY: there are `size` bytes, which is enough.
+    unsafe {
+        to.copy_from(bytes.as_ptr().cast(), bytes.len());
+        to.add(bytes.len()).write(0);
+    }
+    Ok(bytes.len() as c_int)
+}
+
 #[inline(always)]
 pub(crate) fn flag(is_set: bool, flag: u64) -> u64 {
     if is_set { flag } else { 0 }

@@ -1,13 +1,15 @@
 //! What a callback is told.
 
-use std::ffi::{c_char, c_void};
+use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
+use std::slice;
 
 use shmtimer::Expiry;
 
-use crate::args::{flag, required};
-use crate::error::Result;
-use crate::keys::{NO_KEY, copy_key};
+use crate::args::{flag, give_bytes, required};
+use crate::error::{Result, call};
+use crate::frame;
+use crate::keys::SHMTIMER_MAX_KEY;
 use crate::names::shmtimer_callback_id_t;
 use crate::timer::shmtimer_timer_id_t;
 
@@ -17,7 +19,6 @@ pub const SHMTIMER_EXPIRY_PERIODIC: u64 = 1;
 pub const SHMTIMER_EXPIRY_REDELIVERED: u64 = 2;
 
 /// A timer that has come due. It is the library's, and lasts until the callback returns.
-/// It has no pointers, so a copy can be kept.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct shmtimer_expiry_t {
@@ -39,13 +40,6 @@ pub struct shmtimer_expiry_t {
     pub callback: shmtimer_callback_id_t,
     /// Zero.
     pub reserved: u16,
-    /// 1 the first time, and one more each time that it is given back or its receiver dies. It
-    /// stops at 65,535.
-    pub attempt: u32,
-    /// How many bytes the timer's key has, or 0 if it has none.
-    pub key_len: u32,
-    /// The key, and then NULs.
-    pub key: [c_char; 72],
 }
 
 /// Handles an expiry, under no lock. The expiry counts as delivered when this returns, unless it
@@ -53,13 +47,21 @@ pub struct shmtimer_expiry_t {
 pub type shmtimer_expiry_fn =
     Option<unsafe extern "C" fn(expiry: *const shmtimer_expiry_t, context: *mut c_void)>;
 
+/// An expiry that a handler is shown. The struct that C sees cannot grow: programs of the first
+/// release compare its `size` with their own.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(crate) struct Shown {
+    pub(crate) public: shmtimer_expiry_t,
+    attempt: u32,
+    /// Only a keyed expiry pays for a copy.
+    key: Option<(usize, [u8; SHMTIMER_MAX_KEY])>,
+}
+
 /// Writes `expiry` in C's form. Returning that instead would cost a copy.
 #[inline(always)]
-pub(crate) fn show<'a>(
-    expiry: &Expiry,
-    to: &'a mut MaybeUninit<shmtimer_expiry_t>,
-) -> &'a shmtimer_expiry_t {
-    let shown = to.write(shmtimer_expiry_t {
+pub(crate) fn show<'a>(expiry: &Expiry, to: &'a mut MaybeUninit<Shown>) -> &'a Shown {
+    let public = shmtimer_expiry_t {
         size: size_of::<shmtimer_expiry_t>(),
         timer: expiry.timer().to_bits(),
         arg: expiry.arg(),
@@ -70,12 +72,10 @@ pub(crate) fn show<'a>(
         lcore: expiry.lcore().id().into(),
         callback: expiry.callback().to_bits(),
         reserved: 0,
-        attempt: expiry.attempt(),
-        key_len: 0,
-        key: NO_KEY,
-    });
+    };
+    let shown = to.write(Shown { public, attempt: expiry.attempt(), key: None });
     if expiry.key().is_some() {
-        // Only a copy has its address taken, so an expiry without a key stays in registers.
+        // Only a copy has its address taken, so an expiry without a key can stay in registers.
         add_key(&{ *expiry }, shown);
     }
     shown
@@ -83,8 +83,35 @@ pub(crate) fn show<'a>(
 
 #[cold]
 #[inline(never)]
-fn add_key(expiry: &Expiry, shown: &mut shmtimer_expiry_t) {
-    shown.key_len = copy_key(expiry.key().unwrap_or_default(), &mut shown.key);
+fn add_key(expiry: &Expiry, shown: &mut Shown) {
+    let key = expiry.key().unwrap_or_default();
+    let (len, bytes) = shown.key.insert((key.len(), [0; SHMTIMER_MAX_KEY]));
+    bytes[..*len].copy_from_slice(key);
+}
+
+/// Inside any handler, writes the key of its expiry and a NUL into the `size` bytes at `key`, and
+/// returns the key's length; 0 if the timer has none. Gives -ERANGE if they are too few;
+/// SHMTIMER_MAX_KEY + 1 are enough. `expiry` is the pointer that the handler was given, not a copy.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_expiry_key(
+    expiry: *const shmtimer_expiry_t,
+    key: *mut c_char,
+    size: usize,
+) -> c_int {
+    call(|| {
+        frame::find(expiry, |shown, _| {
+            let bytes = shown.key.as_ref().map_or(&[][..], |(len, bytes)| &bytes[..*len]);
+            // SAFETY: the pointer contract.
+            unsafe { give_bytes(bytes, "key", key, size) }
+        })
+    })
+}
+
+/// Inside a handler as for shmtimer_expiry_key(), returns which delivery of its expiry this is: 1
+/// the first time, and one more each time that it is given back or its receiver dies, up to 65,535.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_expiry_attempt(expiry: *const shmtimer_expiry_t) -> c_int {
+    call(|| frame::find(expiry, |shown, _| Ok(shown.attempt as c_int)))
 }
 
 /// Makes a closure of a C function and its context.
@@ -99,12 +126,10 @@ pub(crate) unsafe fn closure(
 ) -> Result<impl Fn(&Expiry) + Send + Sync> {
     let (handler, context) = (required(handler, "handler")?, context.expose_provenance());
     Ok(move |expiry: &Expiry| {
+        let (mut room, context) =
+            (MaybeUninit::uninit(), std::ptr::with_exposed_provenance_mut(context));
+        let shown = show(expiry, &mut room);
         // SAFETY: as for this function.
-        unsafe {
-            handler(
-                show(expiry, &mut MaybeUninit::uninit()),
-                std::ptr::with_exposed_provenance_mut(context),
-            )
-        }
+        frame::enter(slice::from_ref(shown), None, || unsafe { handler(&shown.public, context) });
     })
 }

@@ -1,6 +1,6 @@
 //! Timers that are named by a key.
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 use std::slice;
 
@@ -31,15 +31,6 @@ unsafe fn bytes<'a>(key: *const c_void, len: usize) -> Result<&'a [u8]> {
     }
     // SAFETY: as for this function.
     Ok(unsafe { slice::from_raw_parts(key.cast(), len) })
-}
-
-/// The `key` of a struct whose timer has none. It has room for a NUL, and leaves no padding.
-pub(crate) const NO_KEY: [c_char; 72] = [0; 72];
-
-/// Copies `key` into a field that is [`NO_KEY`], and returns its length.
-pub(crate) fn copy_key(key: &[u8], field: &mut [c_char]) -> u32 {
-    field.iter_mut().zip(key).for_each(|(to, &byte)| *to = byte as c_char);
-    key.len() as u32
 }
 
 /// Arms the timer of a key, which is made if there is none, and gives its id unless `timer` is

@@ -9,6 +9,7 @@
 
 mod args;
 mod error;
+mod frame;
 mod handle;
 mod shelf;
 mod stripe;

@@ -13,7 +13,6 @@ use crate::arm::{SHMTIMER_MISSED_CATCH_UP, SHMTIMER_MISSED_DELAY, SHMTIMER_MISSE
 use crate::client::{CLIENTS, shmtimer_client_t};
 use crate::error::{Failure, call};
 use crate::handle::{Kind, Table};
-use crate::keys::{NO_KEY, copy_key};
 use crate::names::{shmtimer_callback_id_t, shmtimer_slot_id_t};
 use crate::timer::shmtimer_timer_id_t;
 
@@ -85,8 +84,8 @@ unsafe impl Growing for shmtimer_timer_info_t {
 
 impl From<TimerInfo> for shmtimer_timer_info_t {
     fn from(info: TimerInfo) -> Self {
-        let mut key = NO_KEY;
-        let key_len = info.key.map_or(0, |bytes| copy_key(&bytes, &mut key));
+        let bytes = info.key.unwrap_or_default();
+        let key = std::array::from_fn(|at| bytes.get(at).map_or(0, |&byte| byte as c_char));
         let (missed_ticks, backlog_ns) = match info.missed_ticks {
             Some(MissedTicks::CatchUp(backlog)) => {
                 (SHMTIMER_MISSED_CATCH_UP, backlog.as_nanos() as u64)
@@ -115,7 +114,7 @@ impl From<TimerInfo> for shmtimer_timer_info_t {
             },
             missed_ticks,
             reserved: 0,
-            key_len,
+            key_len: bytes.len() as u32,
             key,
         }
     }

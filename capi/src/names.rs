@@ -174,16 +174,8 @@ pub unsafe extern "C" fn shmtimer_callback_name(
     size: usize,
 ) -> c_int {
     call(|| {
-        let text = CLIENTS.get(client)?.callback_name(CallbackId::from_bits(callback))? + "\0";
-        if name.is_null() {
-            return Err(Failure::null("name"));
-        }
-        if size < text.len() {
-            let why = format_args!("the name needs {} bytes, not {size}; give more", text.len());
-            return Err(Failure::new(libc::ERANGE, why));
-        }
-        // SAFETY: by the pointer contract there are `size` bytes, which is enough.
-        unsafe { name.copy_from(text.as_ptr().cast(), text.len()) };
-        Ok(text.len() as c_int - 1)
+        let text = CLIENTS.get(client)?.callback_name(CallbackId::from_bits(callback))?;
+        // SAFETY: the pointer contract.
+        unsafe { args::give_bytes(text.as_bytes(), "name", name, size) }
     })
 }

@@ -12,9 +12,9 @@ use shmtimer::{CallbackId, Client, Subscription};
 
 use crate::args::{required, wait_in_slices};
 use crate::client::{CLIENTS, shmtimer_client_t};
-use crate::delivery::lend;
 use crate::error::{Failure, call};
 use crate::expiry::{shmtimer_expiry_fn, shmtimer_expiry_t, show};
+use crate::frame;
 use crate::handle::{Kind, Table};
 use crate::names::shmtimer_callback_id_t;
 
@@ -101,10 +101,10 @@ pub unsafe extern "C" fn shmtimer_recv(
             let Ok(delivery) = &mut taken else { return Ok(taken.map(|_| None)?) };
             let Some(received) = delivery else { return Ok(None) };
             let mut room = MaybeUninit::uninit();
-            let expiry = show(received, &mut room);
+            let shown = show(received, &mut room);
             // SAFETY: the caller gave this function for this context.
-            lend(slice::from_ref(expiry), slice::from_mut(delivery), || unsafe {
-                handler(expiry, context)
+            frame::enter(slice::from_ref(shown), Some(slice::from_mut(delivery)), || unsafe {
+                handler(&shown.public, context)
             });
             Ok(Some(()))
         })?;
@@ -139,10 +139,10 @@ pub unsafe extern "C" fn shmtimer_recv_batch(
         }
         let expiries: Vec<_> =
             batch.iter().map(|one| *show(one, &mut MaybeUninit::uninit())).collect();
-        let pointers: Vec<_> = expiries.iter().map(std::ptr::from_ref).collect();
+        let pointers: Vec<_> = expiries.iter().map(|shown| &raw const shown.public).collect();
         let mut batch: Vec<_> = batch.into_iter().map(Some).collect();
         // SAFETY: the caller gave this function for this context, and the arrays outlast it.
-        lend(&expiries, &mut batch, || unsafe {
+        frame::enter(&expiries, Some(&mut batch), || unsafe {
             handler(pointers.as_ptr(), pointers.len(), context)
         });
         Ok(batch.len() as c_int)

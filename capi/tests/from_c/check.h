@@ -69,6 +69,20 @@ static inline void keep(const shmtimer_expiry_t *expiry, void *copy) {
     *(shmtimer_expiry_t *)copy = *expiry;
 }
 
+// An expiry with what only its handler can ask for.
+typedef struct {
+    shmtimer_expiry_t expiry;
+    int attempt, key_len;
+    char key[SHMTIMER_MAX_KEY + 1];
+} noted_t;
+
+static inline void note(const shmtimer_expiry_t *expiry, void *copy) {
+    noted_t *noted = copy;
+    noted->expiry = *expiry;
+    noted->attempt = shmtimer_expiry_attempt(expiry);
+    noted->key_len = shmtimer_expiry_key(expiry, noted->key, sizeof noted->key);
+}
+
 static inline int status_of(pid_t child) {
     int status;
     EQ(waitpid(child, &status, 0), child);

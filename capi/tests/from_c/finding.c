@@ -8,7 +8,7 @@
 static shmtimer_slot_id_t slot;
 static shmtimer_callback_id_t sessions;
 static shmtimer_timer_info_t info = {.size = sizeof info};
-static shmtimer_expiry_t got;
+static noted_t got;
 
 #define LATER(...) ARM(.time_ns = HOUR, .callback = sessions, __VA_ARGS__)
 
@@ -54,7 +54,11 @@ static void a_key_outlives_its_process(void) {
 }
 
 static void append(const shmtimer_expiry_t *expiry, void *next) {
-    *(*(shmtimer_expiry_t **)next)++ = *expiry;
+    noted_t *noted = (*(noted_t **)next)++;
+    note(expiry, noted);
+    FAILS(shmtimer_expiry_key(expiry, noted->key, noted->key_len), ERANGE, "give more");
+    FAILS(shmtimer_expiry_key(expiry, NULL, 65), EINVAL, "is null");
+    FAILS(shmtimer_expiry_attempt(&noted->expiry), EINVAL, "not a copy");
 }
 
 static void an_expiry_has_its_key_however_it_comes(void) {
@@ -66,19 +70,19 @@ static void an_expiry_has_its_key_however_it_comes(void) {
     key[5] = 0;
     OK(shmtimer_subscribe(client, sessions, &queue));
     OK(shmtimer_arm_key(client, slot, key, SHMTIMER_MAX_KEY, ARM(.callback = sessions), NULL));
-    EQ(shmtimer_recv(queue, PATIENCE, keep, &got), 1);
+    EQ(shmtimer_recv(queue, PATIENCE, note, &got), 1);
     TRUE(got.key_len == SHMTIMER_MAX_KEY && !memcmp(got.key, key, sizeof key) && got.attempt == 1);
     EQ(shmtimer_find_key(client, sessions, key, SHMTIMER_MAX_KEY, &found), -ENOENT);
     OK(shmtimer_unsubscribe(queue));
 
     OK(shmtimer_plain_slot(client, &plain));
-    OK(shmtimer_bind(client, sessions, keep, &got));
+    OK(shmtimer_bind(client, sessions, note, &got));
     OK(shmtimer_arm_key(client, plain, "bound", 5, ARM(.callback = sessions), NULL));
     EQ(shmtimer_manage(client), 1);
     TRUE(got.key_len == 5 && !strcmp(got.key, "bound") && got.attempt == 1);
 
     // Nothing of one key is left in the next expiry of the same poll.
-    shmtimer_expiry_t all[3], *next = all;
+    noted_t all[3], *next = all;
     OK(shmtimer_arm_key(client, plain, "long", 4, ARM(.when = SHMTIMER_WHEN_AT, .time_ns = 1), NULL));
     OK(shmtimer_arm_key(client, plain, "s", 1, ARM(.when = SHMTIMER_WHEN_AT, .time_ns = 2), NULL));
     OK(shmtimer_reset(client, unkeyed, ARM(.when = SHMTIMER_WHEN_AT, .time_ns = 3), NULL));

@@ -171,6 +171,7 @@ static void null_pointers_are_refused(void) {
     REFUSED(shmtimer_timer_info(client, timer, NULL));
     REFUSED(shmtimer_list(client, NULL));
     REFUSED(shmtimer_list_callback(client, id, NULL));
+    REFUSED(shmtimer_expiry_attempt(NULL));
     REFUSED(shmtimer_give_back(NULL, 0));
     REFUSED(shmtimer_hold(&got, NULL));
     REFUSED(shmtimer_recv(queue, 0, NULL, NULL));
@@ -209,7 +210,8 @@ static void bad_values_are_refused(void) {
     FAILS(shmtimer_arm_key(client, slot, "", 0, ARM(.arg = 0), NULL), EINVAL, "1 to 64");
     FAILS(shmtimer_find_key(client, id, "k", 65, &number), EINVAL, "1 to 64");
     FAILS(shmtimer_cancel_key(client, id, "k", SIZE_MAX), EINVAL, "1 to 64");
-    FAILS(shmtimer_give_back(&got, 0), EINVAL, "this thread is receiving");
+    FAILS(shmtimer_give_back(&got, 0), EINVAL, "this thread is handling");
+    FAILS(shmtimer_expiry_key(&got, name, sizeof name), EINVAL, "this thread is handling");
     shmtimer_adapter_config_t untrue = {sizeof untrue, MS, HOUR, 8, 0, 2};
     FAILS(shmtimer_adapter_create(client, "x", &untrue, &adapter), EINVAL, "count_unreceived");
     FAILS(shmtimer_alloc_slot(client, "x", 3, &slot), EINVAL, "kind");
@@ -264,7 +266,7 @@ static void structs_from_the_first_release_work(void) {
     OK(shmtimer_detach(c));
     EQ(offsetof(shmtimer_attach_options_t, threads), 64);
     EQ(offsetof(shmtimer_adapter_config_t, count_unreceived), 32);
-    EQ(offsetof(shmtimer_expiry_t, attempt), 56);
+    EQ(sizeof(shmtimer_expiry_t), 56);
 }
 
 static void a_closed_handle_stays_closed_when_its_place_is_reused(void) {

@@ -8,7 +8,7 @@
 static shmtimer_slot_id_t slot;
 static shmtimer_subscription_t *queue;
 static shmtimer_held_t *held;
-static shmtimer_expiry_t got;
+static noted_t got;
 
 // Has `count` expiries wait in the queue, with arguments from 1.
 static void post(uint64_t count) {
@@ -21,10 +21,10 @@ static void post(uint64_t count) {
 }
 
 static void expect(uint64_t arg, uint32_t attempt) {
-    EQ(shmtimer_recv(queue, PATIENCE, keep, &got), 1);
-    EQ(got.arg, arg);
+    EQ(shmtimer_recv(queue, PATIENCE, note, &got), 1);
+    EQ(got.expiry.arg, arg);
     EQ(got.attempt, attempt);
-    EQ(got.flags, attempt > 1 ? SHMTIMER_EXPIRY_REDELIVERED : 0);
+    EQ(got.expiry.flags, attempt > 1 ? SHMTIMER_EXPIRY_REDELIVERED : 0);
 }
 
 static void expect_no_timers(void) {
@@ -47,8 +47,8 @@ static void *fail_to_give_back(void *expiry) {
 }
 
 static void give_back(const shmtimer_expiry_t *expiry, void *delay) {
-    got = *expiry;
-    EQ(shmtimer_give_back(&got, 0), -EINVAL);
+    note(expiry, &got);
+    EQ(shmtimer_give_back(&got.expiry, 0), -EINVAL);
     EQ(shmtimer_give_back(expiry + 1, 0), -EINVAL);
     on_another_thread(fail_to_give_back, expiry);
     OK(shmtimer_give_back(expiry, *(uint64_t *)delay));
@@ -58,8 +58,9 @@ static void give_back(const shmtimer_expiry_t *expiry, void *delay) {
 
 static void hold(const shmtimer_expiry_t *expiry, void *context) {
     (void)context;
-    got = *expiry;
     OK(shmtimer_hold(expiry, &held));
+    note(expiry, &got);
+    EQ(got.key_len, sizeof(uint64_t));
     EQ(shmtimer_give_back(expiry, 0), -EALREADY);
 }
 
@@ -91,7 +92,7 @@ static void each_of_a_batch_has_its_own_end(void) {
     post(4);
     EQ(shmtimer_recv_batch(queue, 3, 0, sort_out, NULL), 3);
     expect(2, 2);
-    EQ(shmtimer_recv(queue, 0, keep, &got), 0);
+    EQ(shmtimer_recv(queue, 0, note, &got), 0);
     OK(shmtimer_held_give_back(held, 0));
     expect(3, 2);
     expect_no_timers();
@@ -117,7 +118,7 @@ static void a_held_delivery_ends_once_on_any_thread(void) {
     uint64_t deadline, start = shmtimer_now();
     post(1);
     EQ(shmtimer_recv(queue, 0, hold, NULL), 1);
-    EQ(shmtimer_stop(client, got.timer), SHMTIMER_STOP_RUNNING);
+    EQ(shmtimer_stop(client, got.expiry.timer), SHMTIMER_STOP_RUNNING);
     OK(shmtimer_held_give_back(held, 30 * MS));
     shmtimer_held_t *closed = held;
     EQ(shmtimer_recv(queue, PATIENCE, hold, NULL), 1);
@@ -131,7 +132,7 @@ static void a_held_delivery_ends_once_on_any_thread(void) {
     EQ(got.attempt, 3);
     OK(shmtimer_held_reset(held, slot, ARM(.arg = 9), &deadline));
     EQ(shmtimer_recv(queue, PATIENCE, hold, NULL), 1);
-    TRUE(got.attempt == 1 && got.arg == 9 && got.deadline_ns == deadline);
+    TRUE(got.attempt == 1 && got.expiry.arg == 9 && got.expiry.deadline_ns == deadline);
 
     OK(shmtimer_unsubscribe(queue));
     on_another_thread(finish, held);
