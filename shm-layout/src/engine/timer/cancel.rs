@@ -35,7 +35,8 @@ thread_local! {
 
 #[inline]
 fn expect(state: State) {
-    if state.is(Phase::Pending) && state.is_in_place() {
+    // Loom replays its runs, so none may leave anything behind for the next.
+    if !cfg!(loom) && state.is(Phase::Pending) && state.is_in_place() {
         EXPECTED.set(state.0 as u32);
     }
 }
