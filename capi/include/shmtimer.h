@@ -158,6 +158,11 @@
 // Expiry flag: this is not the first attempt, so it may have been acted on already.
 #define SHMTIMER_EXPIRY_REDELIVERED 2
 
+// Adapter flag: events that nobody has received yet count against the capacity too. An absent
+// consumer then cannot use up the segment's timers. All that waits in a queue which the adapter has
+// delivered to counts, whoever armed it.
+#define SHMTIMER_ADAPTER_COUNT_UNRECEIVED 1
+
 // Event state: it is new, or its event has been received.
 #define SHMTIMER_EVENT_NOT_ARMED 0
 
@@ -399,7 +404,7 @@ typedef struct shmtimer_stats_t {
     uint64_t queued;
 } shmtimer_stats_t;
 
-// An adapter's settings. Only `periodic` and `count_unreceived` have defaults.
+// An adapter's settings. Only `periodic` has a default.
 typedef struct shmtimer_adapter_config_t {
     // The sizeof this struct.
     size_t size;
@@ -411,10 +416,6 @@ typedef struct shmtimer_adapter_config_t {
     uint32_t capacity;
     // 1 if its timers repeat until they are cancelled, or 0.
     uint32_t periodic;
-    // 1 if events that nobody has received yet count against the capacity too, or 0. An absent
-    // consumer then cannot use up the segment's timers. All that waits in a queue which the
-    // adapter has delivered to counts, whoever armed it.
-    uint64_t count_unreceived;
 } shmtimer_adapter_config_t;
 
 // What an adapter has done since it was created.
@@ -837,6 +838,13 @@ int shmtimer_adapter_create(struct shmtimer_client_t *client,
                             const struct shmtimer_adapter_config_t *config,
                             struct shmtimer_adapter_t **adapter);
 
+// shmtimer_adapter_create(), with SHMTIMER_ADAPTER_ flags.
+int shmtimer_adapter_create_with(struct shmtimer_client_t *client,
+                                 const char *name,
+                                 const struct shmtimer_adapter_config_t *config,
+                                 uint64_t flags,
+                                 struct shmtimer_adapter_t **adapter);
+
 // Opens the adapter of this name, whichever process created it, or gives -ENOENT.
 int shmtimer_adapter_lookup(struct shmtimer_client_t *client,
                             const char *name,
@@ -862,6 +870,9 @@ int shmtimer_adapter_subscribe(struct shmtimer_adapter_t *adapter,
 // Gives the adapter's settings.
 int shmtimer_adapter_config(struct shmtimer_adapter_t *adapter,
                             struct shmtimer_adapter_config_t *config);
+
+// Returns the SHMTIMER_ADAPTER_ flags that it was created with.
+int shmtimer_adapter_flags(struct shmtimer_adapter_t *adapter);
 
 // Gives the adapter's counters.
 int shmtimer_adapter_stats(struct shmtimer_adapter_t *adapter,

@@ -22,7 +22,12 @@ impl Kind for shmtimer_adapter_t {
 
 pub(crate) static ADAPTERS: Table<shmtimer_adapter_t, Adapter> = Table::new();
 
-/// An adapter's settings. Only `periodic` and `count_unreceived` have defaults.
+/// Adapter flag: events that nobody has received yet count against the capacity too. An absent
+/// consumer then cannot use up the segment's timers. All that waits in a queue which the adapter has
+/// delivered to counts, whoever armed it.
+pub const SHMTIMER_ADAPTER_COUNT_UNRECEIVED: u64 = 1;
+
+/// An adapter's settings. Only `periodic` has a default.
 #[repr(C)]
 pub struct shmtimer_adapter_config_t {
     /// The sizeof this struct.
@@ -35,10 +40,6 @@ pub struct shmtimer_adapter_config_t {
     pub capacity: u32,
     /// 1 if its timers repeat until they are cancelled, or 0.
     pub periodic: u32,
-    /// 1 if events that nobody has received yet count against the capacity too, or 0. An absent
-    /// consumer then cannot use up the segment's timers. All that waits in a queue which the
-    /// adapter has delivered to counts, whoever armed it.
-    pub count_unreceived: u64,
 }
 
 // SAFETY: integers with no gaps, the size first.
@@ -83,14 +84,28 @@ pub unsafe extern "C" fn shmtimer_adapter_create(
     config: *const shmtimer_adapter_config_t,
     adapter: Option<&mut MaybeUninit<*mut shmtimer_adapter_t>>,
 ) -> c_int {
+    // SAFETY: the pointer contract.
+    unsafe { shmtimer_adapter_create_with(client, name, config, 0, adapter) }
+}
+
+/// shmtimer_adapter_create(), with SHMTIMER_ADAPTER_ flags.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn shmtimer_adapter_create_with(
+    client: *mut shmtimer_client_t,
+    name: *const c_char,
+    config: *const shmtimer_adapter_config_t,
+    flags: u64,
+    adapter: Option<&mut MaybeUninit<*mut shmtimer_adapter_t>>,
+) -> c_int {
     call(|| {
+        args::check_flags(flags, SHMTIMER_ADAPTER_COUNT_UNRECEIVED)?;
         let (client, adapter) = (CLIENTS.get(client)?, required(adapter, "adapter")?);
         // SAFETY: the pointer contract.
         let (name, given) = unsafe { (args::name(name)?, Growing::read(config)?) };
         let [tick, max_timeout] = [given.tick_ns, given.max_timeout_ns].map(Duration::from_nanos);
         let mut config = AdapterConfig::new(tick, max_timeout, given.capacity);
         config.periodic = truth(given.periodic.into(), "periodic")?;
-        config.count_unreceived = truth(given.count_unreceived, "count_unreceived")?;
+        config.count_unreceived = flags & SHMTIMER_ADAPTER_COUNT_UNRECEIVED != 0;
         adapter.write(ADAPTERS.open(|| Ok(Adapter::create(&client, name, config)?))?);
         Ok(0)
     })
@@ -165,10 +180,18 @@ pub unsafe extern "C" fn shmtimer_adapter_config(
             max_timeout_ns: settings.max_timeout.as_nanos() as u64,
             capacity: settings.capacity,
             periodic: settings.periodic.into(),
-            count_unreceived: settings.count_unreceived.into(),
         };
         // SAFETY: the pointer contract.
         unsafe { settings.write(config) }.map(|()| 0)
+    })
+}
+
+/// Returns the SHMTIMER_ADAPTER_ flags that it was created with.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmtimer_adapter_flags(adapter: *mut shmtimer_adapter_t) -> c_int {
+    call(|| {
+        let counts = ADAPTERS.get(adapter)?.config().count_unreceived;
+        Ok(args::flag(counts, SHMTIMER_ADAPTER_COUNT_UNRECEIVED) as c_int)
     })
 }
 

@@ -11,7 +11,7 @@ static shmtimer_subscription_t *queue;
 static shmtimer_adapter_t *adapter;
 static shmtimer_expiry_t got;
 static shmtimer_stats_t stats = {.size = sizeof stats};
-static shmtimer_adapter_config_t config = {sizeof config, MS, HOUR, 8, 1, 0};
+static shmtimer_adapter_config_t config = {sizeof config, MS, HOUR, 8, 1};
 static shmtimer_event_timer_t event, *events[] = {&event, NULL};
 static shmtimer_listing_t *listing;
 static shmtimer_timer_info_t info = {.size = sizeof info};
@@ -212,8 +212,7 @@ static void bad_values_are_refused(void) {
     FAILS(shmtimer_cancel_key(client, id, "k", SIZE_MAX), EINVAL, "1 to 64");
     FAILS(shmtimer_give_back(&got, 0), EINVAL, "this thread is handling");
     FAILS(shmtimer_expiry_key(&got, name, sizeof name), EINVAL, "this thread is handling");
-    shmtimer_adapter_config_t untrue = {sizeof untrue, MS, HOUR, 8, 0, 2};
-    FAILS(shmtimer_adapter_create(client, "x", &untrue, &adapter), EINVAL, "count_unreceived");
+    FAILS(shmtimer_adapter_create_with(client, "x", &config, 2, &adapter), EINVAL, "flags");
     FAILS(shmtimer_alloc_slot(client, "x", 3, &slot), EINVAL, "kind");
     FAILS(shmtimer_register_callback(client, "\xff", &id), EINVAL, "UTF-8");
     FAILS(shmtimer_reset(client, timer, ARM(.when = 3), NULL), EINVAL, "when");
@@ -255,17 +254,11 @@ static void structs_from_a_later_release_work(void) {
 
 // What follows the released fields is not the struct's, and is neither read nor written.
 static void structs_from_the_first_release_work(void) {
-    shmtimer_adapter_config_t old = {32, MS, HOUR, 8, 0, 99};
-    shmtimer_adapter_t *a;
     shmtimer_client_t *c;
     OK(shmtimer_attach(&(shmtimer_attach_options_t){.size = 64, .threads = 999}, &c));
-    OK(shmtimer_adapter_create(c, "old", &old, &a));
-    OK(shmtimer_adapter_config(a, &old));
-    TRUE(old.size == 32 && old.count_unreceived == 99);
-    OK(shmtimer_adapter_close(a));
     OK(shmtimer_detach(c));
     EQ(offsetof(shmtimer_attach_options_t, threads), 64);
-    EQ(offsetof(shmtimer_adapter_config_t, count_unreceived), 32);
+    EQ(sizeof(shmtimer_adapter_config_t), 32);
     EQ(sizeof(shmtimer_expiry_t), 56);
 }
 

@@ -93,7 +93,7 @@ static void closing_frees_a_blocked_thread(void) {
 }
 
 static void an_adapter_arms_cancels_and_delivers(void) {
-    shmtimer_adapter_config_t config = {sizeof config, MS, HOUR + 1, 3, 0, 0};
+    shmtimer_adapter_config_t config = {sizeof config, MS, HOUR + 1, 3, 0};
     shmtimer_adapter_config_t seen = {.size = sizeof seen};
     shmtimer_adapter_stats_t stats = {.size = sizeof stats};
     shmtimer_adapter_t *adapter, *found;

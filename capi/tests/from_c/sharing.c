@@ -200,15 +200,13 @@ static void threads_are_spread_over_lcores(void) {
 }
 
 static void an_adapter_can_count_unreceived_events(const char *name, uint64_t counts) {
-    shmtimer_adapter_config_t config = {sizeof config, MS, HOUR, 1, 0, counts};
-    shmtimer_adapter_config_t seen = {.size = sizeof seen};
+    shmtimer_adapter_config_t config = {sizeof config, MS, HOUR, 1, 0};
     shmtimer_adapter_stats_t stats = {.size = sizeof stats};
     shmtimer_event_timer_t timers[2] = {0}, *all[] = {timers, timers + 1};
     shmtimer_adapter_t *adapter;
     size_t done;
-    OK(shmtimer_adapter_create(client, name, &config, &adapter));
-    OK(shmtimer_adapter_config(adapter, &seen));
-    EQ(seen.count_unreceived, counts);
+    OK(shmtimer_adapter_create_with(client, name, &config, counts, &adapter));
+    EQ(shmtimer_adapter_flags(adapter), counts);
     OK(shmtimer_adapter_start(adapter));
     for (int i = 0; i < 2; i++)
         OK(shmtimer_event_timer_set(all[i], 1, 0, SHMTIMER_DESTINATION_ADAPTER));
@@ -232,7 +230,7 @@ int main(void) {
     shared_subscribers_take_over_from_a_dead_one();
     shared_subscriptions_run_out();
     threads_are_spread_over_lcores();
-    an_adapter_can_count_unreceived_events("counting", 1);
+    an_adapter_can_count_unreceived_events("counting", SHMTIMER_ADAPTER_COUNT_UNRECEIVED);
     an_adapter_can_count_unreceived_events("plain", 0);
     return tear_down();
 }

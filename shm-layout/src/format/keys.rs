@@ -97,9 +97,10 @@ pub struct KeyTable {
 
 /// A copy of a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(C, align(8))]
 pub struct Key {
-    len: NonZeroU8,
     bytes: [u8; MAX_KEY],
+    len: NonZeroU8,
 }
 
 impl Key {

@@ -85,6 +85,10 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline(always)]
     pub fn earliest(&self, slot: SlotId, lcores: u128) -> u64 {
         let earliest = |lcore| self.segment.list(slot.list(lcore)).beacon.earliest_of_all();
+        if lcores != 0 && lcores & (lcores - 1) == 0 {
+            // A list that has never been used says `NEVER`.
+            return earliest(lcores.trailing_zeros() as usize);
+        }
         Bits(lcores & self.segment.slot(slot).active()).map(earliest).fold(NEVER, u64::min)
     }
 
@@ -170,8 +174,12 @@ impl<'e, 'a, H: Host, F: FnMut(&Expiry)> Sink<'e, 'a, H> for Caller<'e, F> {
         let end = taker.peek_end(&list, turn);
         drop(list);
         self.call(engine, first, now)?;
-        if end.is_none() && !self.call_ordinary(taker, *turn, first.old.callback())? {
-            self.call_plain(taker, *turn)?;
+        // The next timers are likely to be of the same kind.
+        if end.is_none() && turn.plain(first.old).is_some() {
+            let is_ordinary = turn.ordinary(first.old.callback())(first.old).is_some();
+            if !(is_ordinary && self.call_ordinary(taker, *turn, first.old.callback())?) {
+                self.call_plain(taker, *turn)?;
+            }
         }
         Ok(end)
     }
