@@ -313,10 +313,16 @@ pub fn prefetch_for_write<T>(item: &T) {
     unsafe {
         std::arch::asm!("prefetchw [{}]", in(reg) item, options(readonly, nostack, preserves_flags));
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch cannot fault.
+    unsafe {
+        std::arch::asm!("prfm pstl1keep, [{}]", in(reg) item, options(readonly, nostack, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = item;
 }
 
+/// `LOCALITY` is 3 for the first-level cache, and 2 for the second.
 #[inline(always)]
 #[allow(unsafe_code)]
 fn prefetch_to<const LOCALITY: i32, T>(item: &T) {
@@ -325,7 +331,17 @@ fn prefetch_to<const LOCALITY: i32, T>(item: &T) {
     unsafe {
         std::arch::x86_64::_mm_prefetch::<LOCALITY>(std::ptr::from_ref(item).cast());
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch cannot fault.
+    unsafe {
+        std::arch::asm!(
+            "prfm pldl{level}keep, [{item}]",
+            level = const 4 - LOCALITY,
+            item = in(reg) item,
+            options(readonly, nostack, preserves_flags),
+        );
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = item;
 }
 
