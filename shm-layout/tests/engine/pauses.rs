@@ -19,6 +19,8 @@ const VICTIM: u32 = 1;
 const FIRST: u64 = 100;
 const LAST: u64 = 500;
 const TICKS: Schedule = Schedule { period: NonZeroU64::new(10_000).unwrap(), policy: Policy::Skip };
+/// By the host's clock. A third of the pauses last so long.
+const A_MINUTE: u64 = 60_000_000_000;
 const BYSTANDERS: CallbackId = CallbackId(1);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -206,6 +208,10 @@ impl Stage {
         let events = during.clone();
         MEANWHILE.set(Some(Box::new(move || {
             self.meanwhile(meanwhile, &mut events.borrow_mut());
+            if accesses.is_multiple_of(3) {
+                self.world.clock.set(self.world.clock.get() + A_MINUTE);
+                events.borrow_mut().extend(self.drain().into_iter().map(Event::Delivered));
+            }
             if self.stalled {
                 self.other.segment().list(self.slot.list(0)).lock.release();
             }
