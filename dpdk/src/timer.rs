@@ -216,11 +216,21 @@ impl Address {
     /// Starts fetching the part of the struct that firing it touches.
     #[inline(always)]
     pub fn prefetch(self) {
-        #[cfg(target_arch = "x86_64")]
         for offset in [offset_of!(Timer, record), offset_of!(Timer, arg)] {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            let address = self.pointer().wrapping_byte_add(offset);
+            #[cfg(target_arch = "x86_64")]
             // SAFETY: a prefetch cannot fault, and SSE is part of x86-64.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.pointer().wrapping_byte_add(offset).cast()) };
+            unsafe {
+                use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+                _mm_prefetch::<_MM_HINT_T0>(address.cast());
+            }
+            #[cfg(target_arch = "aarch64")]
+            // SAFETY: a prefetch cannot fault.
+            unsafe {
+                std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags));
+            }
+            #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+            let _ = address;
         }
     }
 }
