@@ -11,10 +11,13 @@ use crate::support::*;
 
 #[test]
 fn expiries_wait_in_order_for_an_absent_consumer_and_delay_no_other_queue() {
-    let service = Service::start();
+    let mut service = Service::start();
     let heard = service.client.register_callback("heard").unwrap();
-    (0..3000).for_each(|n| _ = service.serve(Arm::now().arg(n).free_on_delivery()));
+    // A service core that went round this thread while it was preempted would upset the order.
+    service.stop_primary();
+    (0..3000).for_each(|n| _ = service.serve(at(n).free_on_delivery()));
     service.serve(Arm::after(MS).callback(heard).free_on_delivery());
+    service.start_primary();
     next(&service.client.subscribe(heard).unwrap());
     service.await_queued(3000);
 
