@@ -190,10 +190,6 @@ impl Results {
                 "An arm's 99th percentile over its mean",
                 own("single-arm-p99", "single-arm-mean", MILLION),
             ),
-            (
-                "`rearm-random` at ten million over a million",
-                (("rearm-random", 10 * MILLION, OURS), ("rearm-random", MILLION, OURS)),
-            ),
         ];
         grid(
             "Ratio",
