@@ -9,7 +9,7 @@ use crate::Result;
 use crate::format::{BOOKMARKS, Bookmark};
 
 /// Among hundreds of blocks, chance seldom puts this many keys of a batch into one.
-const CROWD: usize = 5;
+const CROWD: usize = 4;
 
 impl Skiplist<'_> {
     /// The block for `key`, if a bookmark is at it or near.

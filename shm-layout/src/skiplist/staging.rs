@@ -11,6 +11,8 @@ use crate::sync::{Bits, in_order, prefetch_in_bulk};
 
 /// Three lanes mean at least 98 blocks, and typically 8,000 timers.
 const LARGE_HEIGHT: u32 = 3;
+/// One arm pays for filing the whole batch. A longer one would overlap no more misses.
+const BATCH: u32 = 16;
 
 impl Skiplist<'_> {
     #[inline(always)]
@@ -31,7 +33,9 @@ impl Skiplist<'_> {
     #[inline(always)]
     pub(super) fn staging_with_room(self) -> Result<u32> {
         match self.staging() {
-            Some(staging) if self.block(staging)?.occupied.get() != !0 => Ok(staging),
+            Some(staging) if self.block(staging)?.occupied.get().trailing_ones() < BATCH => {
+                Ok(staging)
+            }
             _ => self.empty_staging(),
         }
     }
