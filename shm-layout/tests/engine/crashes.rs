@@ -414,3 +414,18 @@ fn deaths_while_joining_never_fill_the_process_table() {
     }
     assert_sound(&world.join(!0));
 }
+
+#[test]
+fn a_sweep_shares_its_cpu_but_not_for_long_with_a_thread_that_spins() {
+    let time_given_away = |time_slice| {
+        let world = World::new(1 << 18);
+        let survivor = world.join(1);
+        world.join(2).allocate(true).unwrap();
+        world.kill(2);
+        world.time_slice.set(time_slice);
+        assert_eq!(survivor.reclaim(), [2]);
+        world.clock.get()
+    };
+    assert_eq!(time_given_away(1000), 32 * 1000);
+    assert_eq!(time_given_away(4_000_000), 20_000_000);
+}

@@ -19,6 +19,8 @@ pub struct World {
     pub key_words: RefCell<Vec<usize>>,
     /// The host's clock, which times stalls.
     pub clock: Cell<u64>,
+    /// How far that clock moves whenever a process gives up the CPU.
+    pub time_slice: Cell<u64>,
     /// The PID that holds each token.
     tokens: RefCell<Vec<Option<u32>>>,
 }
@@ -36,6 +38,7 @@ impl World {
             woken: RefCell::default(),
             key_words: RefCell::default(),
             clock: 0.into(),
+            time_slice: 0.into(),
             tokens: vec![None; PROCESSES].into(),
         }
     }
@@ -182,6 +185,7 @@ impl Host for TestHost<'_> {
 
     /// There is one thread, so nobody would let go.
     fn wait(&self, (): &mut ()) -> bool {
+        self.world.clock.set(self.now() + self.world.time_slice.get());
         false
     }
 

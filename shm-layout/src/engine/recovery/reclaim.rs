@@ -10,6 +10,11 @@ use crate::engine::timer::cancel::Fate;
 use crate::format::{ListId, Lock, PROCESSES, Phase, SPARES, State, Status};
 use crate::{Fault, Host, Result};
 
+/// How many records a sweep reads before it yields the CPU: about 50 µs' worth.
+const SLICE: u32 = 8192;
+/// How many nanoseconds a sweep may lose by that, since a thread that spins takes all it is given.
+const COURTESY: u64 = 20_000_000;
+
 impl<H: Host> Engine<'_, H> {
     /// Reclaims every dead process that nobody else is reclaiming, and returns their PIDs.
     pub fn reclaim(&self) -> Vec<u32> {
@@ -50,10 +55,16 @@ impl<H: Host> Engine<'_, H> {
         if self.segment.catch_up().is_err() {
             return false;
         }
-        for (index, _) in self.segment.raw_states().filter(|(_, state)| !state.is(Phase::Free)) {
-            complete &=
-                !self.sweep_timer(index, entry, &mut blocked).is_err_and(Fault::is_out_of_reach);
-            recount.note(self.segment.records[index as usize].state());
+        let mut courtesy = COURTESY;
+        for (index, state) in self.segment.raw_states() {
+            if (index + 1) % SLICE == 0 {
+                self.give_way(&mut courtesy);
+            }
+            if !state.is(Phase::Free) {
+                let outcome = self.sweep_timer(index, entry, &mut blocked);
+                complete &= !outcome.is_err_and(Fault::is_out_of_reach);
+                recount.note(self.segment.records[index as usize].state());
+            }
         }
         self.finish_recount(recount);
         self.tidy();
@@ -64,6 +75,17 @@ impl<H: Host> Engine<'_, H> {
         slots.for_each(|slot| self.ring(slot, !0));
         self.callbacks().for_each(|callback| self.rouse_subscribers(callback));
         complete
+    }
+
+    /// Yields the CPU, unless that has used up the nanoseconds `left` for it. A service core or a
+    /// subscriber that has woken on this CPU would otherwise wait for the scheduler's next tick.
+    #[inline(never)]
+    fn give_way(&self, left: &mut u64) {
+        if *left != 0 {
+            let start = self.host.now();
+            self.host.wait(&mut H::Wait::default());
+            *left = left.saturating_sub(self.host.now() - start);
+        }
     }
 
     fn repair_locks(&self, entry: usize) -> bool {
