@@ -5,7 +5,7 @@
 
 use super::{Skiplist, locate, rank};
 use crate::format::{BLOCK_ENTRIES, Block, Entry, Head};
-use crate::sync::{Bits, count_ones, in_order, prefetch, prefetch_for_write};
+use crate::sync::{Bits, U8, count_ones, in_order, prefetch, prefetch_for_write};
 use crate::{Damage, Result};
 
 /// Up to this many latecomers are cheaper to look through than the block is to sort again.
@@ -36,25 +36,29 @@ impl Drain<'_> {
         let Self { head, id, block, entries } = self;
         let cursor = head.cursor.get();
         let position = usize::from(head.order.get(cursor as usize)?.get()) % BLOCK_ENTRIES;
-        let occupied = block.occupied.get();
+        let (occupied, sorted, len) = (block.occupied.get(), head.sorted.get(), head.len.get());
         let rest = occupied ^ 1 << position;
-        if head.first.get() != id || occupied & !head.sorted.get() != 0 {
+        if head.first.get() != id || rest > occupied || rest == 0 || len <= head.least_len.get() {
             return None;
         }
-        let len = head.len.get();
-        if rest > occupied || rest == 0 || len <= head.least_len.get() {
+        let (key, latecomers) = (entries[position].key(), occupied & !sorted);
+        if latecomers != 0 && !precedes(entries, position, latecomers) {
             return None;
         }
-        let taken = take(Front {
-            key: entries[position].key(),
-            timer: entries[position].timer.get(),
-            entry: id * BLOCK_ENTRIES as u32 + position as u32,
-        })?;
+        let (timer, entry) = (entries[position].timer.get(), id * BLOCK_ENTRIES as u32);
+        let taken = take(Front { key, timer, entry: entry + position as u32 })?;
         block.occupied.set(rest);
         head.len.set(len - 1);
         head.cursor.set(cursor + 1);
         Some(taken)
     }
+}
+
+/// Whether the `latecomers` are few, and all come after the entry at `position`.
+#[inline(never)]
+fn precedes(entries: &[Entry; BLOCK_ENTRIES], position: usize, latecomers: u64) -> bool {
+    let key = entries[position].key();
+    count_ones(latecomers) <= MAX_UNSORTED && Bits(latecomers).all(|late| entries[late].key() > key)
 }
 
 impl<'a> Skiplist<'a> {
@@ -118,17 +122,22 @@ impl<'a> Skiplist<'a> {
         Ok(candidates.min_by_key(|&position| entries[position].key()))
     }
 
-    /// The timers that came within `LOOKAHEAD` of the front when it last moved. Only a hint.
+    /// Shows `hint` the timers that came within `LOOKAHEAD` of the front when it last moved.
     #[inline(always)]
-    pub fn upcoming(self) -> impl Iterator<Item = u32> {
+    pub fn upcoming(self, mut hint: impl FnMut(u32)) {
         const LOOKAHEAD: usize = 6;
-        let (cursor, entries) =
-            (self.head.cursor.get() as usize, self.entries(self.head.first.get()));
-        let from = if cursor <= 1 { cursor } else { cursor + LOOKAHEAD - 1 };
-        (from..cursor + LOOKAHEAD).filter_map(move |rank| {
-            let position = usize::from(self.head.order.get(rank)?.get());
-            Some(entries.ok()?.get(position)?.timer.get())
-        })
+        let Some(entries) = self.segment.entries.get(self.head.first.get() as usize) else {
+            return;
+        };
+        let mut show = |position: &U8| {
+            hint(entries[usize::from(position.get()) % BLOCK_ENTRIES].timer.get());
+        };
+        let (order, cursor) = (&self.head.order, self.head.cursor.get() as usize);
+        if cursor <= 1 {
+            order[cursor..=LOOKAHEAD].iter().for_each(show);
+        } else if let Some(position) = order.get(cursor + LOOKAHEAD - 1) {
+            show(position);
+        }
     }
 
     /// If all of a new first block is due by `until`, starts fetching its records and the next block's

@@ -59,7 +59,11 @@ impl<'a> Skiplist<'a> {
 
     #[inline(always)]
     pub(super) fn find_block(self, key: u64) -> Result<u32> {
-        (0..self.height()?).try_fold(self.head.root.get(), |node, _| self.child_for(node, key))
+        let mut child = self.head.root.get();
+        for _ in 0..self.height()? {
+            child = self.child_for(child, key)?;
+        }
+        Ok(child)
     }
 
     /// The block for `key`, and where its range starts and ends.

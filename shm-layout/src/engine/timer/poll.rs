@@ -6,7 +6,7 @@ use super::take::{Due, Limits, Step, Taker, Turn};
 use crate::engine::Engine;
 use crate::engine::histogram::{Histograms, Recorder};
 use crate::engine::recovery::loose::Scope;
-use crate::format::{CallbackId, LCORES, NEVER, SlotId, State};
+use crate::format::{CallbackId, LCORES, ListId, NEVER, SlotId, State};
 use crate::skiplist::Skiplist;
 use crate::sync::Bits;
 use crate::{Damage, Fault, Host, Result};
@@ -49,6 +49,14 @@ pub(in crate::engine) struct Leftovers {
     /// By the host's clock.
     found_at: u64,
     timers: Vec<(u64, u32)>,
+}
+
+/// The lcores whose lists a poll had to pass by.
+#[derive(Default)]
+struct Passed {
+    stalled: u128,
+    damaged: u128,
+    damage: Option<Damage>,
 }
 
 /// The lists of one poll, which take turns.
@@ -96,9 +104,11 @@ impl<'a, H: Host> Engine<'a, H> {
     /// few deliveries later, for prefetching. It takes no lock, so they may be anything.
     #[inline(always)]
     pub fn upcoming_args(&self, slot: SlotId, lcore: usize, mut hint: impl FnMut(u64)) {
-        let upcoming = Skiplist::new(&self.segment, slot.list(lcore)).upcoming();
-        let records = upcoming.filter_map(|index| self.segment.records.get(index as usize));
-        records.for_each(|record| hint(record.arg.get()));
+        Skiplist::new(&self.segment, slot.list(lcore)).upcoming(|index| {
+            if let Some(record) = self.segment.records.get(index as usize) {
+                hint(record.arg.get());
+            }
+        });
     }
 
     /// Calls `deliver`, under no lock, for what is due on the given lists, in order.
@@ -114,7 +124,7 @@ impl<'a, H: Host> Engine<'a, H> {
     ) -> Result<Polled> {
         let recorder = Recorder::new(self.segment(), Histograms::Both);
         let mut caller = Caller { deliver, thread: self.host.thread(), recorder };
-        Taker::new(self, slot, limits)?.merge(lcores, &mut caller)
+        Taker::new(self, slot, limits)?.poll(lcores, &mut caller)
     }
 }
 
@@ -199,56 +209,98 @@ impl<'e, 'a, H: Host, F: FnMut(&Expiry)> Sink<'e, 'a, H> for Caller<'e, F> {
 }
 
 impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
-    /// Gives the lists their turns, earliest first, until nothing is due or the budget is spent.
+    /// Takes what is due on the lists of `lcores`, earliest first, until the budget is spent.
     #[inline(always)]
-    pub(super) fn merge(
-        &mut self,
-        lcores: u128,
-        sink: &mut impl Sink<'e, 'a, H>,
-    ) -> Result<Polled> {
+    pub(super) fn poll(&mut self, lcores: u128, sink: &mut impl Sink<'e, 'a, H>) -> Result<Polled> {
         let (scope, count) = (Scope { slot: self.slot, lcores, now: self.now }, self.left);
-        let notes: &mut [_] = match lcores & lcores.wrapping_sub(1) {
-            0 => &mut [Note::default()],
-            _ => &mut [Note::default(); LCORES],
-        };
-        let mut merge =
-            Merge { scope, due: 0, opened: 0, notes, loose: Vec::new(), loose_found_at: 0 };
-        merge.begin(self);
-        let (mut polled, mut stalled) = (Polled::default(), 0);
+        let mut passed = Passed::default();
+        if let Some(list) = self.only_due_list(lcores) {
+            let turn = Turn { list, stamp: self.open_epoch(list), until: self.now };
+            self.take_turn(&turn, sink, &mut passed)?;
+            if passed.stalled != 0 {
+                let notes = &mut [Note { key: NEVER, stamp: turn.stamp }];
+                let mut merge = Merge { opened: passed.stalled, ..Merge::new(scope, notes) };
+                self.finish_without_lists(&mut merge, passed.stalled, count, sink)?;
+            }
+        } else {
+            self.merge(scope, sink, &mut passed)?;
+        }
+        Ok(Polled { fired: count - self.left, damaged: passed.damaged, damage: passed.damage })
+    }
 
-        'poll: while let Some(turn) = merge.next_turn() {
+    /// Most polls find timers due on one list and none loose, and so have nothing to merge.
+    #[inline(always)]
+    fn only_due_list(&self, lcores: u128) -> Option<ListId> {
+        let (segment, mut only) = (self.engine.segment(), None);
+        for lcore in Bits(lcores & segment.slot(self.slot).active()) {
+            let list = self.slot.list(lcore);
+            let beacon = &segment.list(list).beacon;
+            if beacon.earliest_loose() <= self.now
+                || beacon.earliest() <= self.now && only.replace(list).is_some()
+            {
+                return None;
+            }
+        }
+        only
+    }
+
+    /// Returns the stamp that arms on `list` get from now on.
+    #[inline(always)]
+    fn open_epoch(&self, list: ListId) -> u32 {
+        let beacon = &self.engine.segment().list(list).beacon;
+        // No user code runs in a served poll, so nothing there is too new.
+        if self.is_served() { 0 } else { beacon.open_epoch(self.now) }
+    }
+
+    /// Drains one list, and returns its next key, unless the budget ran out first.
+    #[inline(never)]
+    fn take_turn(
+        &mut self,
+        turn: &Turn,
+        sink: &mut impl Sink<'e, 'a, H>,
+        passed: &mut Passed,
+    ) -> Result<Option<u64>> {
+        while self.has_budget() {
+            match sink.advance(self, turn) {
+                Ok(None) => continue,
+                Err(Fault::Locked(_)) => passed.stalled |= 1 << turn.list.lcore(),
+                Err(Fault::Damaged(damage)) => {
+                    passed.damaged |= 1 << turn.list.lcore();
+                    passed.damage = Some(damage);
+                }
+                outcome => return outcome,
+            }
+            return Ok(Some(NEVER));
+        }
+        Ok(None)
+    }
+
+    /// Gives the lists and the loose set their turns.
+    #[inline(never)]
+    fn merge(
+        &mut self,
+        scope: Scope,
+        sink: &mut impl Sink<'e, 'a, H>,
+        passed: &mut Passed,
+    ) -> Result<()> {
+        let (count, notes) = (self.left, &mut [Note::default(); LCORES]);
+        let mut merge = Merge::new(scope, notes);
+        merge.begin(self);
+        while let Some(turn) = merge.next_turn() {
+            let lcore = turn.list.lcore();
             if !merge.loose.is_empty() {
-                let key = merge.note(turn.list.lcore()).key;
+                let key = merge.note(lcore).key;
                 self.drain_loose(&mut merge, key, sink)?;
             }
             let until =
                 merge.loose.last().map_or(turn.until, |&(deadline, _)| turn.until.min(deadline));
-            let (turn, lcore) = (Turn { until, ..turn }, turn.list.lcore());
-            let key = loop {
-                if !self.has_budget() {
-                    break 'poll;
-                }
-                match sink.advance(self, &turn) {
-                    Ok(None) => {}
-                    Ok(Some(key)) => break key,
-                    Err(Fault::Locked(_)) => {
-                        stalled |= 1 << lcore;
-                        break NEVER;
-                    }
-                    Err(Fault::Damaged(damage)) => {
-                        (polled.damaged, polled.damage) =
-                            (polled.damaged | 1 << lcore, Some(damage));
-                        break NEVER;
-                    }
-                    Err(fault) => return Err(fault),
-                }
-            };
+            let Some(key) = self.take_turn(&Turn { until, ..turn }, sink, passed)? else { break };
             merge.end_turn(lcore, key);
         }
-        if stalled != 0 || !merge.loose.is_empty() {
-            self.finish_without_lists(&mut merge, stalled, count, sink)?;
+        if passed.stalled != 0 || !merge.loose.is_empty() {
+            self.finish_without_lists(&mut merge, passed.stalled, count, sink)?;
         }
-        Ok(Polled { fired: count - self.left, ..polled })
+        Ok(())
     }
 
     /// Takes the loose timers that are due no later than `until`.
@@ -318,7 +370,11 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     }
 }
 
-impl Merge<'_> {
+impl<'m> Merge<'m> {
+    fn new(scope: Scope, notes: &'m mut [Note]) -> Self {
+        Self { scope, due: 0, opened: 0, notes, loose: Vec::new(), loose_found_at: 0 }
+    }
+
     #[inline]
     fn note(&self, lcore: usize) -> Note {
         self.notes[lcore & (self.notes.len() - 1)]
@@ -346,9 +402,7 @@ impl Merge<'_> {
             if has_loose || key <= now {
                 self.due |= u128::from(key <= now) << lcore;
                 self.opened |= 1 << lcore;
-                // No user code runs in a served poll, so nothing there is too new.
-                let stamp = if taker.is_served() { 0 } else { beacon.open_epoch(now) };
-                *self.note_mut(lcore) = Note { key, stamp };
+                *self.note_mut(lcore) = Note { key, stamp: taker.open_epoch(slot.list(lcore)) };
             }
         }
     }

@@ -48,7 +48,7 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     /// Polls a served slot, and posts what is due.
     pub fn poll(&mut self, slot: SlotId, lcores: u128, limits: Limits) -> Result<Polled> {
         let mut taker = Taker::new(self.engine, slot, limits)?;
-        let polled = taker.merge(lcores, self);
+        let polled = taker.poll(lcores, self);
         self.end_run();
         polled
     }

@@ -324,6 +324,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
 
     /// Files a timer that was set aside under its deadline again. If this fails or the process
     /// dies first, the timer is due a nanosecond after this poll anyway.
+    #[cold]
     fn restore(&self, timer: Timer) -> Result<()> {
         let state = timer.record.state();
         if !(state.is(Phase::Pending) && state.is_in_place()) {
@@ -383,6 +384,7 @@ impl ListGuard<'_> {
 }
 
 impl<H: Host> Drop for Taker<'_, '_, H> {
+    #[inline]
     fn drop(&mut self) {
         let _ = self.aside.iter().try_for_each(|&timer| self.restore(timer));
     }
