@@ -61,11 +61,11 @@ impl<'a> FreeMap<'a> {
     }
 
     /// Call before giving `item` up.
-    #[inline]
+    #[inline(always)]
     pub fn unmark(&self, item: usize) {
         match item.checked_sub(self.first.items) {
-            None => self.first.unmark_from(0, item),
-            Some(item) => self.added.unmark(item),
+            None => self.first.unmark(item),
+            Some(item) => self.added.unmark_apart(item),
         }
     }
 
@@ -74,17 +74,17 @@ impl<'a> FreeMap<'a> {
         word.load() & bit != 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn mark(&self, item: usize) {
         let (word, bit) = self.leaf(item);
         word.fetch_or(bit);
     }
 
-    #[inline]
+    #[inline(always)]
     fn leaf(&self, item: usize) -> (&U64, u64) {
         match item.checked_sub(self.first.items) {
-            None => (self.first.word(0, item / 64), 1 << (item % 64)),
-            Some(item) => (self.added.word(0, item / 64), 1 << (item % 64)),
+            None => self.first.bit(0, item),
+            Some(item) => self.added.bit(0, item),
         }
     }
 
@@ -125,7 +125,7 @@ trait Tree {
     #[cold]
     fn scan(&self, win: &mut impl FnMut(usize) -> bool) -> Option<usize> {
         let item = self.find_word(0, |word| self.search_leaf(word, win))?;
-        self.unmark_from(1, item / 64);
+        self.unmark_above(item);
         Some(item)
     }
 
@@ -188,14 +188,29 @@ trait Tree {
         None
     }
 
-    #[inline]
-    fn unmark_from(&self, level: usize, mut index: usize) {
-        for level in level..LEVELS {
-            let (word, bit) = (self.word(level, index / 64), 1 << (index % 64));
+    /// The word that has bit `index` of a level, and that bit.
+    #[inline(always)]
+    fn bit(&self, level: usize, index: usize) -> (&U64, u64) {
+        (self.word(level, index / 64), 1 << (index % 64))
+    }
+
+    #[inline(always)]
+    fn unmark(&self, item: usize) {
+        let (leaf, bit) = self.bit(0, item);
+        leaf.fetch_and(!bit);
+        let (above, bit) = self.bit(1, item / 64);
+        if above.get() & bit != 0 {
+            self.unmark_above(item);
+        }
+    }
+
+    #[inline(never)]
+    fn unmark_above(&self, item: usize) {
+        for level in 1..LEVELS {
+            let (word, bit) = self.bit(level, item >> (6 * level));
             if word.get() & bit != 0 {
                 word.fetch_and(!bit);
             }
-            index /= 64;
         }
     }
 
@@ -255,8 +270,8 @@ struct Chunked<'a> {
 
 impl Chunked<'_> {
     #[inline(never)]
-    fn unmark(&self, item: usize) {
-        self.unmark_from(0, item);
+    fn unmark_apart(&self, item: usize) {
+        self.unmark(item);
     }
 
     #[inline]
@@ -284,6 +299,7 @@ impl Tree for Chunked<'_> {
         }
     }
 
+    #[inline(never)]
     fn word(&self, level: usize, index: usize) -> &U64 {
         match self.pool {
             Pool::Records => self.word_of(|chunk| &chunk.free_records, level, index),

@@ -213,15 +213,20 @@ impl<'a, H: Host> Engine<'a, H> {
             }
     }
 
-    /// Leaves a plain one-shot idle, if it is just as it was taken.
+    /// Frees a plain one-shot or leaves it idle, if it is just as it was taken.
     #[inline(always)]
     fn finish_untouched(&self, &Claim { timer, taken, runner, .. }: &Claim) -> bool {
-        let plain =
-            !taken.has(State::PERIODIC | State::FREE_ON_DELIVERY | State::FILED | State::KEYED);
+        let plain = !taken.has(State::PERIODIC | State::FILED | State::KEYED);
         let untouched = timer.record.state() == taken && timer.record.stamp.get() == runner.0;
-        let idle = taken.bare(Phase::Idle).with_callback(runner.callback());
         // Commit. A death before it has the expiry delivered again.
-        plain && untouched && self.leave_phase(timer, taken, || timer.record.replace(taken, idle))
+        let commit = |new| self.leave_phase(timer, taken, || timer.record.replace(taken, new));
+        if !(plain && untouched) {
+            false
+        } else if taken.has(State::FREE_ON_DELIVERY) {
+            commit(self.freed(taken)).then(|| self.release(timer, self.freed(taken))).is_some()
+        } else {
+            commit(taken.bare(Phase::Idle).with_callback(runner.callback()))
+        }
     }
 
     #[inline(never)]

@@ -83,7 +83,10 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Claims record `home`, or another if that is taken.
     #[inline(always)]
     pub(in crate::engine) fn claim_at(&self, home: u32, owned: bool) -> Result<(Timer<'a>, State)> {
-        self.try_claim(home, owned).map_or_else(|| self.claim(owned), Ok)
+        match self.try_claim(home, owned) {
+            Some(claim) => Ok(claim),
+            None => self.claim(owned),
+        }
     }
 
     #[inline(always)]
@@ -105,7 +108,7 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Returns a claimed record to the pool. It can be repeated after a death.
-    #[inline]
+    #[inline(always)]
     pub(in crate::engine) fn release(&self, timer: Timer, claimed: State) {
         if claimed.is_keyed() {
             self.release_key(timer);
