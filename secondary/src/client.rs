@@ -227,6 +227,10 @@ impl Client {
     /// or the one that it was [spread](crate::AttachOptions::threads) to.
     #[inline(always)]
     pub fn lcore(&self) -> Lcore {
+        // In a shared library, a thread-local costs a call.
+        if self.0.lcores.len() == 1 {
+            return self.0.main;
+        }
         match ENTERED.get() {
             (serial, Some(lcore)) if serial == self.0.serial => lcore,
             _ => match &self.0.spread {
