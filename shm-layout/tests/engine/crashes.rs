@@ -420,12 +420,12 @@ fn a_sweep_shares_its_cpu_but_not_for_long_with_a_thread_that_spins() {
     let time_given_away = |time_slice| {
         let world = World::new(1 << 18);
         let survivor = world.join(1);
-        world.join(2).allocate(true).unwrap();
-        world.kill(2);
+        let _victims = [2, 3].map(|pid| world.join(pid));
+        [2, 3].into_iter().for_each(|pid| world.kill(pid));
         world.time_slice.set(time_slice);
-        assert_eq!(survivor.reclaim(), [2]);
+        assert_eq!(survivor.reclaim_in_background(), [2, 3]);
         world.clock.get()
     };
-    assert_eq!(time_given_away(1000), 32 * 1000);
+    assert_eq!(time_given_away(1000), 2 * 32 * 1000);
     assert_eq!(time_given_away(4_000_000), 20_000_000);
 }

@@ -12,23 +12,36 @@ use crate::{Fault, Host, Result};
 
 /// How many records a sweep reads before it yields the CPU: about 50 µs' worth.
 const SLICE: u32 = 8192;
-/// How many nanoseconds a sweep may lose by that, since a thread that spins takes all it is given.
+/// How many nanoseconds a round of sweeps may lose so. A thread that spins takes all it is given.
 const COURTESY: u64 = 20_000_000;
 
 impl<H: Host> Engine<'_, H> {
     /// Reclaims every dead process that nobody else is reclaiming, and returns their PIDs.
     pub fn reclaim(&self) -> Vec<u32> {
+        self.reclaim_all(0)
+    }
+
+    /// As [`Engine::reclaim`], for a thread that nobody waits for. It yields the CPU as it goes.
+    pub fn reclaim_in_background(&self) -> Vec<u32> {
+        self.reclaim_all(COURTESY)
+    }
+
+    fn reclaim_all(&self, mut courtesy: u64) -> Vec<u32> {
         self.tidy();
-        (0..PROCESSES).filter_map(|entry| self.reclaim_entry(entry)).collect()
+        (0..PROCESSES).filter_map(|entry| self.reclaim_with(entry, &mut courtesy)).collect()
     }
 
     pub fn reclaim_entry(&self, entry: usize) -> Option<u32> {
+        self.reclaim_with(entry, &mut 0)
+    }
+
+    fn reclaim_with(&self, entry: usize, courtesy: &mut u64) -> Option<u32> {
         if !self.notice_death(entry) || !self.host.take_token(entry) {
             return None;
         }
         let process = &self.segment.tables.processes[entry];
         let ((holder, status), pid) = (process.holder(), process.pid.get());
-        let done = status != Status::Vacant && self.sweep(entry);
+        let done = status != Status::Vacant && self.sweep(entry, courtesy);
         if done {
             // Commit. A death before it has the next reclaimer sweep again.
             process.tenancy.set(holder.0, Status::Vacant);
@@ -49,16 +62,16 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Takes back everything in the name of `entry`. Returns false if something was out of reach.
-    pub(in crate::engine) fn sweep(&self, entry: usize) -> bool {
+    /// What it loses by yielding the CPU comes out of `courtesy`.
+    pub(in crate::engine) fn sweep(&self, entry: usize, courtesy: &mut u64) -> bool {
         let mut complete = self.repair_locks(entry);
         let (mut blocked, mut recount) = (Blocked::default(), self.begin_recount());
         if self.segment.catch_up().is_err() {
             return false;
         }
-        let mut courtesy = COURTESY;
         for (index, state) in self.segment.raw_states() {
             if (index + 1) % SLICE == 0 {
-                self.give_way(&mut courtesy);
+                self.give_way(courtesy);
             }
             if !state.is(Phase::Free) {
                 let outcome = self.sweep_timer(index, entry, &mut blocked);

@@ -22,7 +22,7 @@ impl<'a, H: Host> Engine<'a, H> {
             engine.me = previous.successor(entry);
             // Commit. A death before it leaves the entry as it was, and after it as ours.
             process.tenancy.set(engine.me.0, Status::Open);
-            if status == Status::Vacant || engine.sweep(entry) {
+            if status == Status::Vacant || engine.sweep(entry, &mut 0) {
                 process.pid.set(pid);
                 process.name.set(name);
                 return Ok(engine);
@@ -38,7 +38,7 @@ impl<'a, H: Host> Engine<'a, H> {
     /// If it is not `tidy`, because it has timers or expiries left, those are looked for first.
     pub fn leave(&self, tidy: bool) {
         let entry = self.me.entry();
-        let clean = tidy || self.sweep(entry);
+        let clean = tidy || self.sweep(entry, &mut 0);
         if tidy {
             self.vacate_seats(entry);
         }
