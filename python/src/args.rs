@@ -12,6 +12,8 @@ pub type Value<'py> = Bound<'py, PyAny>;
 
 /// In seconds. It leaves a deadline well short of where it would saturate, and never come.
 const LONGEST: f64 = 100.0 * 365.25 * 86_400.0;
+/// In seconds. A smaller number is taken for a reading of the monotonic clock, not of the time of day.
+const LONGEST_UPTIME: f64 = 1e9;
 
 /// `after`, `at`, `every`, `missed_ticks` and `arg`, as both `arm` methods take them.
 #[derive(FromPyObject)]
@@ -36,7 +38,7 @@ impl Arming<'_> {
                 return Err(PyTypeError::new_err("give after or at, not both"));
             }
             (Some(after), None, _) => Arm::after(duration("after", after)?),
-            (None, Some(at), _) => Arm::at(time_of_day(at)?),
+            (None, Some(at), _) => in_phase(time_of_day(at)?, every),
             (None, None, Some(every)) => Arm::after(every),
             (None, None, None) => {
                 return Err(PyTypeError::new_err("say when, with after, at or every"));
@@ -80,8 +82,20 @@ fn period(value: &Value) -> PyResult<Duration> {
     }
 }
 
+/// As the command line does, it starts a periodic timer whose `first` tick has passed at its next.
+fn in_phase(first: SystemTime, period: Option<Duration>) -> Arm {
+    let (Ok(ago), Some(period)) = (first.elapsed(), period) else { return Arm::at(first) };
+    Arm::after(period - Duration::from_nanos((ago.as_nanos() % period.as_nanos()) as u64))
+}
+
 fn time_of_day(value: &Value) -> PyResult<SystemTime> {
     let seconds = match number(value)? {
+        Some(seconds) if (0.0..LONGEST_UPTIME).contains(&seconds) => {
+            return Err(PyValueError::new_err(format!(
+                "at is a time of day, and {seconds} is over 25 years ago; for a time.monotonic() number \
+                 such as an expiry's deadline, give after=max(0, that - time.monotonic())"
+            )));
+        }
         Some(seconds) => seconds,
         None if !value.is_instance_of::<PyDateTime>() => {
             return Err(wrong_type("at", "an aware datetime or a time.time() number", value));
@@ -92,7 +106,7 @@ fn time_of_day(value: &Value) -> PyResult<SystemTime> {
                  local time",
             ));
         }
-        // Like any other time that has passed, one before 1970 means now.
+        // A time before 1970 has passed all the same.
         None => value.call_method0("timestamp")?.extract::<f64>()?.max(0.0),
     };
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();

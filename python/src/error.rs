@@ -38,7 +38,7 @@ pub fn primary_exception(error: shmtimer_primary::Error) -> PyErr {
     match error {
         Segment(error) => exception(error),
         AlreadyRunning { .. } => AlreadyRunningError::new_err(message),
-        NoRoom { .. } => FullError::new_err(message),
+        NoRoom { .. } | NoRoomToGrow { .. } => FullError::new_err(message),
         Invalid(_) => PyValueError::new_err(message),
         _ => Error::new_err(message),
     }

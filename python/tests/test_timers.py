@@ -36,10 +36,17 @@ def test_every_way_to_say_when_means_the_same(client: Client) -> None:
     assert start + 999.999 <= min(deadlines) <= max(deadlines) <= time.monotonic() + 1000.001
 
 
-@pytest.mark.parametrize("past", [0, datetime(1900, 1, 1, tzinfo=timezone.utc)])
+@pytest.mark.parametrize("past", [1e9, datetime(1900, 1, 1, tzinfo=timezone.utc)])
 def test_a_past_time_means_now(client: Client, expiries: Subscription, past: Any) -> None:
     timer = client.arm("job", at=past)
     assert expiries.recv(PATIENCE).timer == timer
+
+
+def test_a_periodic_timer_keeps_the_phase_of_a_past_time(client: Client) -> None:
+    start = time.monotonic()
+    client.arm("job", at=time.time() - 2300, every=1000)
+    (timer,) = client.list()
+    assert start + 699 <= (timer.deadline or 0) <= time.monotonic() + 701
 
 
 @pytest.mark.parametrize(
@@ -183,6 +190,7 @@ def test_a_full_segment_says_so(client: Client) -> None:
         ({"at": timedelta(1)}, TypeError, "at must be .*, not timedelta"),
         ({"at": False}, TypeError, "at must be .*, not bool"),
         ({"at": math.nan}, ValueError, "at .* NaN"),
+        ({"at": 86_400.5}, ValueError, "monotonic"),
         ({"at": -1}, ValueError, "at must not be negative"),
         ({"at": time.time() * 1000}, OverflowError, "at must be within 100 years"),
         ({"after": 1, "arg": -1}, ValueError, "arg must be from 0"),

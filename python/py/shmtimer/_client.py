@@ -74,9 +74,11 @@ class Client(ProcessLocal):
         converted once, so setting the clock later does not move it, and a past time means now.
 
         With every, it repeats without drift, starting one period from now unless after or at is
-        given. missed_ticks says what it does once it is a whole period behind: with "skip", the
-        default, one expiry stands for all those ticks; "delay" also starts the period afresh;
-        "catch-up" delivers each tick of the last second.
+        given. If at has passed, it starts at the next tick that is a whole number of periods later.
+
+        missed_ticks says what it does once it is a whole period behind: with "skip", the default,
+        one expiry stands for all those ticks; "delay" also starts the period afresh; "catch-up"
+        delivers each tick of the last second.
 
         arg, from 0 to 2**64 - 1, comes back in the expiry. A timer that does not repeat is freed
         when its expiry is finished.

@@ -78,6 +78,8 @@ class TimerInfo:
     deadline   when it is or was due, as Expiry.deadline
     remaining  the seconds until then, or zero
     period     in seconds
+
+    A later release may add fields, so do not construct one.
     """
 
     id: str
