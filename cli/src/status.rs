@@ -77,7 +77,7 @@ fn summary(snapshot: &Snapshot) -> String {
     let Snapshot { path, timers, recoveries, .. } = snapshot;
     let (size, page) = (human::bytes(snapshot.bytes), human::bytes(snapshot.page_size));
     let backing = if snapshot.hugepages { "huge" } else { "ordinary" };
-    let keys = match snapshot.key_bytes {
+    let keys = match snapshot.key_memory_bytes {
         0 => String::new(),
         bytes => format!(", of which keys have {}", human::bytes(bytes)),
     };

@@ -42,7 +42,7 @@ fn observers_warn_at_nine_tenths_and_name_the_holders_until_a_resize() {
         ])
     );
     let metrics = sandbox.run("metrics").stdout;
-    let held = "shmtimer_timers_held{owner=\"detached\",owner_name=\"\",callback=\"lease\"} 29";
+    let held = "shmtimer_owner_allocated{owner=\"detached\",owner_name=\"\",callback=\"lease\"} 29";
     assert!(metrics.contains(&warned(1)) && metrics.contains(held), "{metrics}");
     for command in ["status", "doctor"] {
         let text = sandbox.run(command).stdout;

@@ -34,7 +34,7 @@ pub fn encode(snapshot: &Snapshot) -> prometheus::Result<String> {
             ("callback", holding.callback.as_deref().unwrap_or_default()),
         ];
         let help = "Timers allocated, by owner and callback ID. Idle ones have no callback ID.";
-        all.add("timers_held", help, &labels, Value::Gauge(holding.allocated));
+        all.add("owner_allocated", help, &labels, Value::Gauge(holding.allocated));
     }
     for slot in &snapshot.slots {
         let (index, name) = (slot.index.to_string(), slot.name.as_deref().unwrap_or_default());

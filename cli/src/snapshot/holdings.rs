@@ -23,7 +23,7 @@ impl Holdings {
         let column = if state.is_armed() { state.callback().index() } else { CALLBACKS };
         let [allocated, queued] = &mut self.0[row * COLUMNS + column];
         *allocated += 1;
-        *queued += u32::from(state.is(Phase::Queued));
+        *queued += u32::from(state.is(Phase::Queued) || state.is(Phase::Held));
     }
 
     /// The largest first. Processes in different namespaces can look alike, and are then summed.

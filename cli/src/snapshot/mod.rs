@@ -49,7 +49,7 @@ impl Snapshot {
             path: fs::read_link(&path).unwrap_or(path),
             salt: segment.salt,
             bytes: mapping.file().and_then(|file| file.metadata()).map_or(0, |file| file.len()),
-            key_bytes: segment.key_memory() as u64,
+            key_memory_bytes: segment.key_memory() as u64,
             hugepages: huge_page_size.is_some(),
             page_size: huge_page_size.unwrap_or(rustix::param::page_size() as u64),
             clock_source: clock_source(),

@@ -19,7 +19,7 @@ pub struct Snapshot {
     pub salt: u32,
     pub bytes: u64,
     /// The part of those that keys have taken.
-    pub key_bytes: u64,
+    pub key_memory_bytes: u64,
     pub hugepages: bool,
     pub page_size: u64,
     pub clock_source: Option<String>,
