@@ -82,7 +82,7 @@ fn a_suggested_command_means_the_same_segment() {
 fn a_missing_cpu_is_refused_with_the_form_that_would_work() {
     let sandbox = Sandbox::new();
     for command in ["primary", "worker", "worker --proc-type auto", "watch", "load"] {
-        sandbox.run(&format!("{command} -l 3@1023")).fails(1, &["CPU 1023", "--lcores 3@"]);
+        sandbox.run(&format!("{command} -l 3@1023")).fails(1, &["CPU 1023", "core list 3@"]);
         assert!(sandbox.is_empty());
     }
 }

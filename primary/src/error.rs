@@ -12,7 +12,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[allow(missing_docs, reason = "each message shows what its fields are")]
 pub enum Error {
     /// The prefix has a primary.
-    #[error("a primary is already running at {path:?}; use that one, or another --file-prefix")]
+    #[error(
+        "a primary is already running at {path:?}; attach to that one, or use another --file-prefix"
+    )]
     #[non_exhaustive]
     AlreadyRunning { path: PathBuf },
     /// An option contradicts the segment that would be adopted.

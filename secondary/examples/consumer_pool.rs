@@ -68,7 +68,10 @@ fn work(job: &str, attempt: u32) -> Result {
     thread::sleep(WORK);
     match (job, attempt) {
         ("flaky", 1) | ("poisonous", _) => Err("it went wrong".into()),
-        ("fatal", 1) => common::die(),
+        ("fatal", 1) => {
+            println!("fatal: killing its consumer");
+            common::die()
+        }
         _ => Ok(()),
     }
 }

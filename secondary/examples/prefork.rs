@@ -82,7 +82,7 @@ fn work(number: usize, location: &Location, listener: &TcpListener, stop: &PipeR
         }
         while let Some(tick) = chores.try_recv()? {
             let due = tick.deadline().as_nanos();
-            println!("worker {number}: ran the job as user {}, due at {due}", geteuid());
+            println!("worker {number}: ran the job as user {}, due at {due} ns", geteuid());
         }
     }
 }

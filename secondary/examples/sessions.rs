@@ -59,7 +59,7 @@ fn main() -> ExitCode {
 fn supervise() -> Result {
     let primary = common::private_primary()?;
     if let Err(cause) = Peer::spawn(&primary, "first")?.join() {
-        println!("supervisor: {cause}");
+        println!("supervisor: the first gateway is gone, as planned ({cause})");
     }
     Peer::spawn(&primary, "second")?.join()
 }
@@ -78,6 +78,7 @@ fn second_gateway() -> Result {
     println!("second gateway: found {:?}", sessions.open()?);
     sessions.on_request("amber")?;
     sessions.on_logout("coral")?;
+    println!("second gateway: extended amber, and cancelled coral");
 
     // A time-out that fell due while no gateway ran has waited in this queue.
     let timeouts = sessions.client.subscribe(sessions.idle)?;

@@ -15,15 +15,16 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// There is no segment here, nor under any other prefix.
     #[error(
-        "no primary has made {path:?}; start one with `shmtimer primary --file-prefix {prefix}` \
-         and any --runtime-dir"
+        "no primary has made {path:?}; start one with `shmtimer primary --file-prefix {prefix}`, \
+         and the same --runtime-dir if you set one"
     )]
     #[non_exhaustive]
     NoSegment { path: PathBuf, prefix: String },
     /// There is no segment here, but there are others.
     #[error(
-        "there is no segment at {path:?}; pass one of the prefixes in use ({}) as --file-prefix, \
-         or start a primary with `shmtimer primary --file-prefix {prefix}` and any --runtime-dir",
+        "there is no segment at {path:?}; choose one of the prefixes in use ({}) with \
+         SHMTIMER_FILE_PREFIX or --file-prefix, or start a primary with \
+         `shmtimer primary --file-prefix {prefix}`, and the same --runtime-dir if you set one",
         others.join(", ")
     )]
     #[non_exhaustive]

@@ -154,8 +154,9 @@ fn watchdog_reports_the_hung_worker_and_the_dead_one() {
 fn sessions_are_found_pushed_back_and_cancelled_after_a_kill() {
     let expected = [
         r#"first gateway: opened ["amber", "blue", "coral"]"#,
-        "supervisor: a peer ended with signal: 9 (SIGKILL)",
+        "supervisor: the first gateway is gone, as planned (a peer ended with signal: 9 (SIGKILL))",
         r#"second gateway: found ["amber", "blue", "coral"]"#,
+        "second gateway: extended amber, and cancelled coral",
         "second gateway: closing blue",
         "second gateway: closing amber",
     ];
@@ -191,7 +192,7 @@ fn assert_prefork_served_as(user: u32, lines: &[String]) {
     let runs =
         lines.iter().filter_map(|line| line.split_once("as user ")?.1.split_once(", due at "));
     let (users, mut ticks): (Vec<_>, Vec<u64>) =
-        runs.map(|(user, due)| (user, due.parse::<u64>().unwrap())).unzip();
+        runs.map(|(user, due)| (user, due.trim_end_matches(" ns").parse::<u64>().unwrap())).unzip();
     assert!(users.len() >= 6 && users.iter().all(|&ran| ran == user.to_string()), "{lines:?}");
     ticks.sort_unstable();
     let mut gaps = ticks.windows(2).map(|pair| pair[1] - pair[0]);

@@ -33,7 +33,7 @@ pub(super) enum Fault {
     CpuTooHigh(String),
     #[error(
         "lcore {lcore} asks for CPU {cpu}, but the CPUs available here are {usable}; \
-         put it on one of those, as in --lcores {lcore}@{example}"
+         put it on one of those, as in the core list {lcore}@{example}"
     )]
     MissingCpu { lcore: u8, cpu: usize, usable: String, example: usize },
     #[error("cannot find out which CPUs are available: {0}; leave the lcores unpinned")]
