@@ -93,8 +93,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     match primary.stop() {
         Stopped::Removed => log::info!("stopped, and removed its segment"),
         Stopped::Kept => log::info!(
-            "stopped; the segment has timers or processes, so it stays for the next primary, or for \
-             `shmtimer remove --force`"
+            "stopped; the segment has timers or processes, so it stays for the next primary"
         ),
     }
     Ok(())
