@@ -13,6 +13,11 @@ use shmtimer_linux::{Engine, LONGEST_SLEEP, LinuxHost, Relayed, clock, sleep_unt
 const BATCH: usize = 256;
 /// How soon a damaged list, or a queue that could not be had, is tried again, in nanoseconds.
 const RETRY_NS: u64 = 200_000;
+/// A producer that has fallen behind arms timers that are overdue already. Taking each at once would
+/// take the list's cache lines from it at every arm, and keep it behind. So after a few timers that
+/// are this many nanoseconds late, a service core lets more gather for a sixteenth of that.
+const OVERDUE_NS: u64 = 64_000;
+const GATHER_NS: u64 = OVERDUE_NS / 16;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// One service core's part of the work.
@@ -82,10 +87,11 @@ impl ServiceCore<'_> {
             self.complain(fault);
         }
         let soon = clock::not_before_now();
-        let mut fired = 0;
+        let (mut fired, mut overdue) = (0, false);
         for index in 0..self.slots.len() {
             let (slot, mut passed) = (self.slots[index].0, 0);
-            if self.engine.earliest(slot, !0) <= soon {
+            let earliest = self.engine.earliest(slot, !0);
+            if earliest <= soon {
                 let limits = Limits { now: clock::now(), count: BATCH, patient: false };
                 // Read after the clock, so that nothing fires which fell due after a stop returned.
                 if self.engine.segment().slot(slot).stopped.load() != 0 {
@@ -94,6 +100,7 @@ impl ServiceCore<'_> {
                 match self.poster.poll(slot, !0, limits) {
                     Ok(polled) => {
                         (fired, passed) = (fired + polled.fired, polled.damaged);
+                        overdue |= polled.fired > 0 && earliest + OVERDUE_NS < soon;
                         polled.damage.into_iter().for_each(|damage| self.complain(damage.into()));
                     }
                     Err(fault @ Fault::Unmapped(_)) => {
@@ -105,6 +112,12 @@ impl ServiceCore<'_> {
                 }
             }
             self.slots[index].1 = !passed;
+        }
+        if overdue && fired < BATCH {
+            let gathered = clock::now() + GATHER_NS;
+            while clock::now() < gathered {
+                std::hint::spin_loop();
+            }
         }
         fired
     }
