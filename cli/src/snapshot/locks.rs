@@ -6,9 +6,8 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shmtimer::internal::list_stats;
 use shmtimer_layout::format::{
-    CALLBACKS, CallbackId, Holder, LCORES, ListId, QueueEnd, Segment, Slot,
+    CALLBACKS, CallbackId, Holder, LCORES, List, ListId, QueueEnd, Segment, Slot,
 };
 
 pub const PATIENCE: Duration = Duration::from_millis(100);
@@ -30,9 +29,10 @@ impl Guarded {
         Some(match self {
             Self::Registry => (segment.tables.registry.holder()?, [0; 3]),
             Self::List(id) => {
-                let list = segment.list(id);
-                let (holder, stats) = (list.lock.holder()?, list_stats([list]));
-                (holder, [stats.armed, stats.cancelled, stats.fired])
+                // Not its statistics, which also count the work of those who go round the holder.
+                let List { lock, intent, .. } = segment.list(id);
+                let timer = intent.timer().map_or(u64::MAX, u64::from);
+                (lock.holder()?, [intent.armed.get(), intent.cancelled.get(), timer])
             }
             Self::Spare(number) => {
                 let spare = &segment.tables.spares[number];

@@ -139,6 +139,31 @@ fn a_producer_stopped_inside_an_arm_is_named() {
 }
 
 #[test]
+fn a_paused_holder_is_named_while_others_go_round_it() {
+    let sandbox = Sandbox::new();
+    let (_primary, client) = (sandbox.primary(), sandbox.client());
+    let (slot, timer) = (client.served_slot().unwrap(), client.timer().unwrap());
+    let ticks = client.subscribe(CallbackId::DEFAULT).unwrap();
+    let millisecond = Duration::from_millis(1);
+    let arm = || client.alt_reset(slot, timer.id(), Arm::after(millisecond)).unwrap();
+    arm();
+    let engine = client.engine().unwrap();
+    let list = format::SlotId(slot.to_bits()).list(client.lcore().id().into());
+    let lock = &engine.segment().list(list).lock;
+    eventually("the list is free", || lock.take(Holder::NOBODY, engine.me()));
+    let named = thread::scope(|scope| {
+        let look = scope.spawn(|| warnings(&sandbox, "paused_holder"));
+        while !look.is_finished() {
+            drop(ticks.recv_timeout(millisecond).unwrap());
+            arm();
+        }
+        look.join().unwrap()
+    });
+    lock.release();
+    assert!(named.iter().any(|warning| warning["pid"] == std::process::id()), "{named:?}");
+}
+
+#[test]
 fn a_holder_that_gets_work_done_is_not_called_paused() {
     let sandbox = Sandbox::new();
     let (_primary, client) = (sandbox.primary(), sandbox.client());
