@@ -1,4 +1,5 @@
-//! `shmtimer demo`: a primary and two worker processes, with every timer accounted for.
+//! `shmtimer demo`: four worker processes arm timers, each on its own list of one slot, and one
+//! service core fires them all. Every timer is accounted for.
 
 mod ledger;
 mod player;
@@ -18,7 +19,7 @@ use shmtimer_primary::{PrimaryOptions, Stopped};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::ledger::Ledger;
-use self::player::{Note, Player};
+use self::player::{Note, PLAYERS, Player};
 use crate::flags::command;
 use crate::output::outln;
 use crate::primary::describe;
@@ -29,10 +30,11 @@ const CAPACITY: u32 = 10_000;
 const PATIENCE: Duration = Duration::from_secs(20);
 const INTERRUPT_CHECK: Duration = Duration::from_millis(20);
 
-/// Show timers crossing between processes, on a private prefix
+/// Show one service core firing the timers of four processes, on a private prefix
 ///
-/// It starts a primary and two workers, checks that every timer was delivered once, to the right
-/// process and never early, and cleans up. It takes a few seconds and needs no root.
+/// It starts a primary and four workers, each arming on its own lcore's list of one served slot.
+/// It checks that every timer was delivered once, from the right list, to the right process and
+/// never early, and cleans up. It takes a few seconds and needs no root.
 #[derive(clap::Args)]
 pub struct Args {
     /// Be one of the workers
@@ -56,10 +58,12 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
 
     let (sender, notes) = mpsc::channel();
     let start = |player| Worker::start(player, &location, sender.clone());
-    let workers = [start(Player::Alice)?, start(Player::Bob)?];
+    let workers = PLAYERS.into_iter().map(start).collect::<Result<Vec<_>>>()?;
     let ledger = follow(&notes, &interrupt).or_else(|error| interrupt.check().and(Err(error)))?;
     outln!("\n{ledger}")?;
     ledger.verify()?;
+    let ((slot, lists), service) = (ledger.lists()?, primary.service_lcores());
+    outln!("one service core, lcore {service}, fired lists {lists} of served slot {slot}")?;
 
     drop(workers);
     let stopped = primary.stop();
