@@ -9,7 +9,8 @@ fn main() {
         .expect("DPDK is not installed: run scripts/bench, or install libdpdk-dev");
 
     let mut shims = cc::Build::new();
-    let names = ["dpdk", "dpdk_adapter", "dpdk_ring", "eal", "libev", "shmtimer"];
+    let names =
+        ["dpdk", "dpdk_adapter", "dpdk_ring", "eal", "libev", "shmtimer", "shmtimer_served"];
     shims.files(names.map(|name| format!("shims/{name}.c")));
     shims.includes(&dpdk.include_paths).include("../capi/include");
     shims.flag("-include").flag("rte_config.h").flag_if_supported("-march=corei7");

@@ -1,4 +1,4 @@
-/* One rte_timer list, on lcore 0 of an allocated timer-data entry. See src/peers/dpdk.rs. */
+/* The lists of the first lcores, in an allocated timer-data entry. See src/peers/dpdk.rs. */
 #include <rte_cycles.h>
 #include <rte_eal.h>
 #include <rte_malloc.h>
@@ -16,6 +16,9 @@ static struct list {
 } list;
 
 static unsigned int lcore = 0;
+
+static unsigned int polled[RTE_MAX_LCORE];
+static unsigned int polled_count;
 
 /* Where the callbacks write: rte_timer_alt_manage passes them no context. */
 static uint32_t *next_fired;
@@ -48,15 +51,18 @@ static const char *find_list(void)
 }
 
 /* Returns null, or what went wrong. */
-const char *bench_dpdk_open(size_t count)
+const char *bench_dpdk_open(size_t count, size_t lists)
 {
+	RTE_VERIFY(lists <= RTE_DIM(polled));
+	for (polled_count = 0; polled_count < lists; polled_count++)
+		polled[polled_count] = polled_count;
 	return rte_eal_process_type() == RTE_PROC_PRIMARY ? create_list(count) : find_list();
 }
 
 void bench_dpdk_close(void)
 {
 	if (rte_eal_process_type() == RTE_PROC_PRIMARY) {
-		rte_timer_stop_all(list.data_id, &lcore, 1, NULL, NULL);
+		rte_timer_stop_all(list.data_id, polled, polled_count, NULL, NULL);
 		rte_timer_data_dealloc(list.data_id);
 		rte_free(list.timers);
 		rte_memzone_free(rte_memzone_lookup(ZONE));
@@ -66,6 +72,21 @@ void bench_dpdk_close(void)
 int bench_dpdk_arm(uint32_t timer, uint64_t cycles)
 {
 	return rte_timer_alt_reset(list.data_id, &list.timers[timer], cycles, SINGLE, lcore, NULL, NULL);
+}
+
+int bench_dpdk_arm_on(unsigned int on, uint32_t timer, uint64_t cycles, uint64_t period)
+{
+	int result = rte_timer_alt_reset(list.data_id, &list.timers[timer], cycles, SINGLE, on, NULL, NULL);
+
+	/* No call takes a first delay that differs from the period, but the field is public. */
+	if (period > 0)
+		list.timers[timer].period = period;
+	return result;
+}
+
+uint64_t bench_dpdk_deadline(uint32_t timer)
+{
+	return list.timers[timer].expire;
 }
 
 int bench_dpdk_cancel(uint32_t timer)
@@ -93,7 +114,7 @@ static void note_fired(struct rte_timer *timer)
 size_t bench_dpdk_poll(uint32_t *fired)
 {
 	next_fired = fired;
-	rte_timer_alt_manage(list.data_id, &lcore, 1, note_fired);
+	rte_timer_alt_manage(list.data_id, polled, polled_count, note_fired);
 	return next_fired - fired;
 }
 

@@ -1,4 +1,4 @@
-//! A case is one workload at one size, for one implementation: what a child process measures.
+//! A case is one workload at one size and number of lists, for one implementation: what a child process measures.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 pub struct Case {
     pub workload: &'static str,
     pub timers: usize,
+    pub lists: usize,
     /// Left out unless the command line names the implementation, and the workload or size.
     pub on_request: bool,
     measure: Box<dyn Fn(usize) -> Result<Outcome>>,
@@ -18,12 +19,22 @@ impl Case {
         timers: usize,
         measure: impl Fn(usize) -> Result<Outcome> + 'static,
     ) -> Self {
-        Self { workload, timers, on_request: false, measure: Box::new(measure) }
+        Self { workload, timers, lists: 1, on_request: false, measure: Box::new(measure) }
+    }
+
+    /// Records how many lists the measurement uses.
+    pub fn over(self, lists: usize) -> Self {
+        Self { lists, ..self }
     }
 
     pub fn measure(&self) -> Result<Outcome> {
         (self.measure)(self.timers)
     }
+}
+
+/// The name of a figure's row in the report: `expire` for one list, and `expire/16` for sixteen.
+pub fn row_name(figure: &str, lists: usize) -> String {
+    if lists == 1 { figure.to_owned() } else { format!("{figure}/{lists}") }
 }
 
 /// What one run of a case found.

@@ -9,11 +9,11 @@ use std::{env, fmt};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::case::{Case, Outcome};
+use crate::case::{Case, Outcome, row_name};
 use crate::peers::{self, dpdk::DROP_IN_FILE};
 use crate::registry::{DPDK, DROP_IN, FROM_C, Implementation, OURS};
-use crate::report::{HEADLINE, Results};
-use crate::workloads::MILLION;
+use crate::report::{Results, is_in_headline};
+use crate::workloads::FEW;
 
 /// Needs glibc 2.35. The padding makes the heap grow by enough for small tables to get huge pages.
 const HUGE_MALLOC: &str = "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=8388608";
@@ -26,12 +26,18 @@ pub struct Filter {
     /// Only these sizes
     #[arg(long, value_name = "N,...", value_delimiter = ',')]
     timers: Vec<usize>,
+    /// Only these numbers of lists
+    #[arg(long, value_name = "N,...", value_delimiter = ',')]
+    lists: Vec<usize>,
     /// Only these implementations
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     implementation: Vec<String>,
-    /// Only the README's table, which takes about two minutes
-    #[arg(long, conflicts_with_all = ["workload", "timers", "implementation"])]
+    /// Only the README's table, which takes about eight minutes
+    #[arg(long, conflicts_with_all = ["workload", "timers", "lists", "implementation"])]
     headline: bool,
+    /// Only the work of a service core: many lists, served slots and periodic timers
+    #[arg(long, conflicts_with_all = ["workload", "timers", "lists", "implementation", "headline"])]
+    service_core: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -49,12 +55,13 @@ impl Filter {
         let all: Vec<Job> = all.iter().flat_map(jobs_of).collect();
         known("--workload", &self.workload, all.iter().map(|job| job.case.workload))?;
         known("--timers", &self.timers, all.iter().map(|job| job.case.timers))?;
+        known("--lists", &self.lists, all.iter().map(|job| job.case.lists))?;
         known("--implementation", &self.implementation, all.iter().map(|job| job.implementation))?;
 
         let mut jobs: Vec<Job> = all.iter().copied().filter(|job| self.passes(job)).collect();
         jobs.sort_by_key(|job| {
             let workload = all.iter().position(|other| other.case.workload == job.case.workload);
-            (job.case.timers, workload)
+            (job.case.timers, workload, job.case.lists)
         });
         if jobs.is_empty() {
             return Err("no measurement passes all the filters; --list shows what there is".into());
@@ -64,17 +71,28 @@ impl Filter {
 
     fn passes(&self, job: &Job) -> bool {
         if self.headline {
-            return HEADLINE.contains(&job.case.workload)
-                && job.case.timers == MILLION
-                && [OURS, FROM_C, DPDK].contains(&job.implementation);
+            let is_main = [OURS, FROM_C, DPDK].contains(&job.implementation);
+            return is_in_headline(job.case) && is_main;
+        }
+        if self.service_core {
+            return is_of_service_core(job.case) && !job.case.on_request;
         }
         let named = |names: &[String], name| names.is_empty() || names.iter().any(|n| n == name);
         let narrowed = !self.workload.is_empty() || !self.timers.is_empty();
         named(&self.workload, job.case.workload)
             && named(&self.implementation, job.implementation)
             && (self.timers.is_empty() || self.timers.contains(&job.case.timers))
+            && (self.lists.is_empty() || self.lists.contains(&job.case.lists))
             && (!job.case.on_request || narrowed && !self.implementation.is_empty())
     }
+}
+
+/// This leaves out the sizes at which `expire` and `idle-poll` are among the single operations.
+fn is_of_service_core(case: &Case) -> bool {
+    case.lists > 1
+        || case.workload.starts_with("served")
+        || case.workload == "periodic"
+        || (case.workload, case.timers) == ("expire", FEW)
 }
 
 fn known(
@@ -116,6 +134,7 @@ impl Job<'_> {
         let mut child = Command::new(env::current_exe()?);
         child.args(["--in-process", "--implementation", self.implementation]);
         child.args(["--workload", self.case.workload, "--timers", &self.case.timers.to_string()]);
+        child.args(["--lists", &self.case.lists.to_string()]);
         child.env("GLIBC_TUNABLES", HUGE_MALLOC).stderr(Stdio::inherit());
         if self.implementation == DROP_IN {
             // By name, since LD_PRELOAD cannot hold a path with a space in it.
@@ -133,6 +152,7 @@ impl Job<'_> {
 
 impl fmt::Display for Job<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{:<14}{:>9}  {}", self.case.workload, self.case.timers, self.implementation)
+        let name = row_name(self.case.workload, self.case.lists);
+        write!(f, "{name:<18}{:>9}  {}", self.case.timers, self.implementation)
     }
 }

@@ -7,6 +7,7 @@
 use anyhow::Result;
 
 use crate::clock::{self, CycleRate};
+use crate::shape::Shape;
 
 /// One list of one-shot timers, addressed by index.
 pub trait Timers: Sized {
@@ -45,6 +46,21 @@ pub trait Timers: Sized {
 
     /// Whether `timer` is armed and has not fired. For checks; never timed.
     fn is_pending(&self, timer: u32) -> bool;
+
+    /// The deadline, on any clock, that `timer` got when it was last armed for `asked`. `None` if
+    /// the order of expiries cannot be checked against that. For checks; never timed.
+    fn deadline_given(&self, _timer: u32, _asked: u64) -> Option<u64> {
+        None
+    }
+}
+
+/// Timers on the lists of several lcores, which one thread polls together.
+pub trait Lists: Timers {
+    /// As [`Timers::new`], but [`Timers::poll`] covers lists `0..lists`. [`Timers::arm`] uses list 0.
+    fn with_lists(count: usize, lists: usize) -> Result<Self>;
+
+    /// Arms `timer` on `list` for `deadline`. With a `period`, it catches up on every tick.
+    fn arm_on(&mut self, list: u32, timer: u32, deadline: u64, period: Option<u64>);
 }
 
 /// The process that polls a list which another process arms timers on.
@@ -79,8 +95,8 @@ pub const BATCH: usize = 32;
 
 /// The process whose service core polls a [`Subscriber`]'s timers and posts their expiries to it.
 pub trait Service: Sized {
-    /// Starts under the file prefix `prefix`, on the caller's CPU, with room for `count` timers.
-    fn start(prefix: &str, count: usize) -> Result<Self>;
+    /// Starts under the file prefix `prefix`, on the caller's CPU, with room for `shape`.
+    fn start(prefix: &str, shape: Shape) -> Result<Self>;
 
     /// Keeps the service core running until `wait`, which blocks, has returned.
     fn serve_during<R: Send>(&mut self, wait: impl FnOnce() -> R + Send) -> R;
@@ -91,20 +107,34 @@ pub trait Service: Sized {
 /// Its times are cycles of the implementation's own clock, so no error in converting them can make
 /// a timer look early or late.
 pub trait Subscriber: Sized {
-    /// Attaches, and makes timers `0..count`, each with its number as its argument.
-    fn attach(prefix: &str, count: usize) -> Result<Self>;
+    /// Whether each queue is promised its expiries in deadline order.
+    const IN_ORDER: bool = false;
+
+    /// Attaches, and makes the timers of `shape`, each with its number as its argument.
+    fn attach(prefix: &str, shape: Shape) -> Result<Self>;
 
     fn now(&self) -> u64;
 
     fn rate(&self) -> CycleRate;
 
-    /// Arms `timer` for `deadline` or just after, and returns what its lateness counts from.
+    /// Arms `timer` on its list for `deadline` or just after, and returns what its lateness counts from.
     fn arm_at(&self, timer: u32, deadline: u64) -> u64;
 
-    /// A function that appends the arguments of up to [`BATCH`] waiting expiries, and has finished
-    /// with those when it returns. It does not block.
+    /// A function that appends the arguments of up to [`BATCH`] waiting expiries from each of the
+    /// shape's queues, and has finished with those when it returns. It does not block.
     fn batches(&self) -> impl FnMut(&mut Vec<u32>);
 
-    /// Does the same for at most one expiry, by the implementation's call for one.
-    fn receive_one(&self, received: &mut Vec<u32>);
+    /// Does the same for at most one expiry of `queue`, by the implementation's call for one.
+    fn receive_one(&self, queue: usize, received: &mut Vec<u32>);
+
+    /// Whether the key of `timer` can be found. For checks; never timed.
+    fn has_key(&self, _timer: u32) -> bool {
+        false
+    }
+}
+
+/// A subscriber that can run the periodic timers of a shape [with ticks](Shape::with_ticks).
+pub trait Ticking: Subscriber {
+    /// Starts `tick`, and returns its first deadline, which is about one `period` away.
+    fn start_tick(&self, tick: usize, period: u64) -> u64;
 }

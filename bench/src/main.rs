@@ -12,6 +12,7 @@ mod interface;
 mod peers;
 mod registry;
 mod report;
+mod shape;
 mod workloads;
 
 use std::fs;

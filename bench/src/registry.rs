@@ -10,13 +10,14 @@ use crate::peers::libev::Libev;
 use crate::peers::nexus::{NexusQueues, NexusWheel};
 use crate::peers::shm_heap::ShmHeap;
 use crate::peers::shmtimer::{Served, Shmtimer};
-use crate::peers::shmtimer_c::{CSubscriber, CTimers};
+use crate::peers::shmtimer_c::CTimers;
+use crate::peers::shmtimer_c_served::CSubscriber;
 use crate::peers::shmtimer_served::{BusyPrimary, RustSubscriber};
 use crate::peers::timerfd::TimerFd;
 use crate::workloads::{
-    MILLION, THOUSAND, autotest, burst_rival, cross_process, keepalive_cpu, keys, paused,
-    postponed, realtime, repair, scale, served, served_steady, single, sleeping, tails, threads,
-    whole_life,
+    MILLION, THOUSAND, autotest, backlog, burst_rival, cross_process, keepalive_cpu, keys, paused,
+    periodic, polled, postponed, realtime, repair, scale, served, served_steady, single, sleeping,
+    tails, threads, whole_life,
 };
 
 pub const OURS: &str = "shmtimer";
@@ -29,13 +30,16 @@ pub const TIMERFD: &str = "timerfd";
 
 pub fn implementations() -> Vec<Implementation> {
     // The adapter takes minutes over a million timers that are due at once.
-    let (adapter_slow, adapter_quick) = served::cases::<AdapterService, AdapterSubscriber>()
-        .into_iter()
-        .partition::<Vec<_>, _>(|case| case.timers == MILLION);
+    let (adapter_slow, adapter_quick) =
+        served::one_list_cases::<AdapterService, AdapterSubscriber>()
+            .into_iter()
+            .partition::<Vec<_>, _>(|case| case.timers == MILLION);
     vec![
         Implementation::new(OURS, "a blocked skiplist under a spinlock, with crash repair")
             .across_processes()
             .on(single::cases::<Shmtimer>())
+            .on(polled::cases::<Shmtimer>())
+            .on(periodic::cases::<Shmtimer>())
             .on(whole_life::cases::<Shmtimer>())
             .on(scale::cases::<Shmtimer>())
             .on(tails::cases::<Shmtimer>())
@@ -44,6 +48,7 @@ pub fn implementations() -> Vec<Implementation> {
             .on(cross_process::cases::<Shmtimer>())
             .on(served::cases::<BusyPrimary, RustSubscriber>())
             .on(served_steady::cases::<BusyPrimary, RustSubscriber>())
+            .on(backlog::cases::<BusyPrimary, RustSubscriber>())
             .on(postponed::cases())
             .on(keepalive_cpu::cases())
             .on(burst_rival::cases())
@@ -62,19 +67,23 @@ pub fn implementations() -> Vec<Implementation> {
             .on(single::cases::<CTimers>()
                 .into_iter()
                 .filter(|case| [THOUSAND, MILLION].contains(&case.timers)))
-            .on(served::cases::<BusyPrimary, CSubscriber>()),
-        Implementation::new(
-            DPDK,
-            "librte_timer: a skiplist under a spinlock; served by an rte_ring",
-        )
-        .across_processes()
-        .on(single::cases::<Dpdk>())
-        .on(whole_life::cases::<Dpdk>())
-        .on(tails::cases::<Dpdk>())
-        .on(autotest::cases())
-        .on(cross_process::cases::<Dpdk>())
-        .on(served::cases::<RingService, RingSubscriber>())
-        .on(served_steady::cases::<RingService, RingSubscriber>()),
+            .on(polled::cases::<CTimers>())
+            .on(periodic::cases::<CTimers>())
+            .on(served::cases::<BusyPrimary, CSubscriber>())
+            .on(served_steady::cases::<BusyPrimary, CSubscriber>())
+            .on(backlog::cases::<BusyPrimary, CSubscriber>()),
+        Implementation::new(DPDK, "librte_timer: a skiplist under a spinlock; served by rte_rings")
+            .across_processes()
+            .on(single::cases::<Dpdk>())
+            .on(polled::cases::<Dpdk>())
+            .on(periodic::cases::<Dpdk>())
+            .on(whole_life::cases::<Dpdk>())
+            .on(tails::cases::<Dpdk>())
+            .on(autotest::cases())
+            .on(cross_process::cases::<Dpdk>())
+            .on(served::cases::<RingService, RingSubscriber>())
+            .on(served_steady::cases::<RingService, RingSubscriber>())
+            .on(backlog::cases::<RingService, RingSubscriber>()),
         Implementation::new("dpdk-adapter", "DPDK's software event timer adapter, on event_sw")
             .rounding("1 µs, up")
             .across_processes()

@@ -1,4 +1,5 @@
 //! DPDK's software event timer adapter, on an `event_sw` device with one single-link queue.
+//! It is measured with one list only, since it picks the list by the thread that arms.
 //!
 //! The primary's lcore runs both services: the adapter's and the device's scheduler. The secondary
 //! arms the event timers and dequeues the events, which carry their arguments. A tick is 1 µs, and
@@ -16,6 +17,7 @@ use anyhow::Result;
 use super::eal::{self, Eal, Role, STOCK_FILE};
 use crate::clock::CycleRate;
 use crate::interface::{BATCH, Service, Subscriber};
+use crate::shape::Shape;
 
 unsafe extern "C" {
     fn bench_adapter_create(count: usize) -> *const c_char;
@@ -33,7 +35,8 @@ pub struct AdapterService {
 }
 
 impl Service for AdapterService {
-    fn start(prefix: &str, count: usize) -> Result<Self> {
+    fn start(prefix: &str, shape: Shape) -> Result<Self> {
+        let count = shape.timers();
         let eal = Eal::start(prefix, Role::Primary, STOCK_FILE)?;
         // SAFETY: the EAL has started, and the shim returns null or a C string.
         unsafe { eal::started(bench_adapter_create(count)) }?;
@@ -69,7 +72,8 @@ impl AdapterSubscriber {
 }
 
 impl Subscriber for AdapterSubscriber {
-    fn attach(prefix: &str, count: usize) -> Result<Self> {
+    fn attach(prefix: &str, shape: Shape) -> Result<Self> {
+        let count = shape.timers();
         let eal = Eal::start(prefix, Role::Secondary, STOCK_FILE)?;
         // SAFETY: the EAL has started, and the shim returns null or a C string.
         unsafe { eal::started(bench_adapter_find(count)) }?;
@@ -98,7 +102,7 @@ impl Subscriber for AdapterSubscriber {
     }
 
     #[inline]
-    fn receive_one(&self, received: &mut Vec<u32>) {
+    fn receive_one(&self, _queue: usize, received: &mut Vec<u32>) {
         self.receive(received, 1);
     }
 }

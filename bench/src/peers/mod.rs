@@ -11,10 +11,12 @@ pub mod dpdk_ring;
 mod eal;
 pub mod floor;
 pub mod libev;
+mod libshmtimer;
 pub mod nexus;
 pub mod shm_heap;
 pub mod shmtimer;
 pub mod shmtimer_c;
+pub mod shmtimer_c_served;
 pub mod shmtimer_served;
 pub mod timerfd;
 

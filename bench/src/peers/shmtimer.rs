@@ -5,24 +5,26 @@
 //! from a table, as the peers with handles must, and as a program does that allocates its timers
 //! one by one.
 
+use std::ops::Range;
 use std::process;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use shmtimer::{
-    Arm, CallbackId, Client, Deadline, Lcore, Location, MissedTicks, SlotId, SlotKind,
+    Arm, CallbackId, Client, Deadline, Lcore, Lcores, Location, MissedTicks, SlotId, SlotKind,
     Subscription, TimerArray, TimerId,
 };
 use shmtimer_primary::PrimaryOptions;
 
-use crate::clock;
-use crate::interface::{Primary, Sleeper, Timers};
+use crate::interface::{Lists, Primary, Sleeper, Timers};
+use crate::{clock, host};
 
 pub struct Shmtimer<const TABLE: bool = false> {
     client: Client,
     slot: SlotId,
     /// The list, which in the second process of two is the first's.
     lcore: Lcore,
+    polled: Lcores,
     timers: TimerArray,
     table: Vec<TimerId>,
     /// Last, so that it finds the segment unused and removes it.
@@ -44,20 +46,30 @@ pub fn own_prefix() -> String {
     format!("bench-{}", process::id())
 }
 
+/// A core list that puts all of `lcores` on the caller's CPU.
+pub fn core_list(lcores: Range<usize>) -> Result<String> {
+    Ok(format!("({}-{})@{}", lcores.start, lcores.end - 1, host::cpus()?[0]))
+}
+
 impl<const TABLE: bool> Shmtimer<TABLE> {
     fn join(
         prefix: &str,
         count: usize,
+        lists: usize,
         primary: Option<shmtimer_primary::Primary>,
     ) -> Result<Self> {
-        let client =
-            shmtimer::AttachOptions::new().prefault(true).attach(&Location::new(prefix)?)?;
+        let mut options = shmtimer::AttachOptions::new().prefault(true);
+        if lists > 1 {
+            options = options.lcores(core_list(0..lists)?.parse()?);
+        }
+        let client = options.attach(&Location::new(prefix)?)?;
         let slot = client.find_or_alloc_slot("bench", SlotKind::Polled)?;
         let timers = client.timer_array(count)?;
         let table = (0..if TABLE { count } else { 0 }).map(|n| timers.id(n)).collect();
         // The first process to attach gets the lowest lcore.
         let lcore = Lcore::new(0).context("there is an lcore 0")?;
-        Ok(Self { client, slot, lcore, timers, table, _primary: primary })
+        let polled = Lcores::from_bits((1 << lists) - 1);
+        Ok(Self { client, slot, lcore, polled, timers, table, _primary: primary })
     }
 
     #[inline(always)]
@@ -74,7 +86,7 @@ impl<const TABLE: bool> Shmtimer<TABLE> {
 
 impl<const TABLE: bool> Timers for Shmtimer<TABLE> {
     fn new(count: usize) -> Result<Self> {
-        Self::join(&own_prefix(), count, Some(start(PrimaryOptions::new(), &own_prefix(), count)?))
+        Self::with_lists(count, 1)
     }
 
     #[inline(always)]
@@ -103,12 +115,32 @@ impl<const TABLE: bool> Timers for Shmtimer<TABLE> {
     #[inline(always)]
     fn poll(&mut self, fired: &mut Vec<u32>) {
         self.client
-            .alt_manage(self.slot, self.lcore, |expiry| fired.push(expiry.arg() as u32))
+            .alt_manage(self.slot, self.polled, |expiry| fired.push(expiry.arg() as u32))
             .unwrap();
     }
 
     fn is_pending(&self, timer: u32) -> bool {
         self.client.pending(self.id(timer)).unwrap()
+    }
+
+    fn deadline_given(&self, _timer: u32, asked: u64) -> Option<u64> {
+        Some(asked)
+    }
+}
+
+impl<const TABLE: bool> Lists for Shmtimer<TABLE> {
+    fn with_lists(count: usize, lists: usize) -> Result<Self> {
+        let primary = start(PrimaryOptions::new(), &own_prefix(), count)?;
+        Self::join(&own_prefix(), count, lists, Some(primary))
+    }
+
+    fn arm_on(&mut self, list: u32, timer: u32, deadline: u64, period: Option<u64>) {
+        let lcore = Lcore::new(list as u8).unwrap();
+        let mut arm = Arm::at(Deadline::from_nanos(deadline)).on(lcore).arg(timer.into());
+        if let Some(period) = period {
+            arm = arm.every(Duration::from_nanos(period)).missed_ticks(MissedTicks::CATCH_UP);
+        }
+        self.client.alt_reset(self.slot, self.id(timer), arm).unwrap();
     }
 }
 
@@ -116,11 +148,11 @@ impl Primary for Shmtimer {
     type Secondary = Self;
 
     fn create(prefix: &str, count: usize) -> Result<Self> {
-        Self::join(prefix, 1, Some(start(PrimaryOptions::new(), prefix, count + 1)?))
+        Self::join(prefix, 1, 1, Some(start(PrimaryOptions::new(), prefix, count + 1)?))
     }
 
     fn attach(prefix: &str, count: usize) -> Result<Self> {
-        Self::join(prefix, count, None)
+        Self::join(prefix, count, 1, None)
     }
 
     fn start_periodic(&mut self, period: u64) {

@@ -1,17 +1,13 @@
-//! shmtimer from C: a poller and a subscriber that call `libshmtimer.so`, as the DPDK peer calls DPDK.
-//!
-//! The library is opened at run time, so that the benchmark builds without it. A call goes through
-//! one pointer, as it does in a program that was linked to it.
+//! shmtimer from C: a poller that calls `libshmtimer.so`, as the DPDK peer calls DPDK.
 
-use std::ffi::{CStr, CString, c_char};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::c_char;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use shmtimer_primary::{Primary, PrimaryOptions};
 
+use super::libshmtimer;
 use super::shmtimer::{own_prefix, start};
-use crate::clock::{self, CycleRate};
-use crate::interface::{BATCH, Subscriber, Timers};
+use crate::interface::{Lists, Timers};
 
 /// `SHMTIMER_WHEN_AFTER` and `SHMTIMER_WHEN_AT`.
 const AFTER: u8 = 0;
@@ -21,33 +17,30 @@ unsafe extern "C" {
     fn bench_c_open(
         path: *const c_char,
         prefix: *const c_char,
+        lcores: *const c_char,
         count: usize,
-        served: bool,
+        lists: usize,
     ) -> *const c_char;
     fn bench_c_close();
     fn bench_c_arm(timer: u32, when: u8, time: u64);
+    fn bench_c_arm_on(list: u32, timer: u32, deadline: u64, period: u64);
     fn bench_c_cancel(timer: u32);
     fn bench_c_prefetch(timers: *const u32, count: usize);
     fn bench_c_pending(timer: u32) -> bool;
     fn bench_c_poll(fired: *mut u32) -> usize;
-    fn bench_c_receive_batch(received: *mut u32, limit: usize) -> usize;
-    fn bench_c_receive_one(received: *mut u32) -> usize;
 }
 
 /// Proof that the shim is open. The library checks each id.
 struct Shim(());
 
 impl Shim {
-    fn open(prefix: &str, count: usize, served: bool) -> Result<Self> {
-        let path = super::directory_of("libshmtimer.so")?.join("libshmtimer.so");
-        let (path, prefix) = (CString::new(path.as_os_str().as_bytes())?, CString::new(prefix)?);
-        // SAFETY: both are C strings.
-        let error = unsafe { bench_c_open(path.as_ptr(), prefix.as_ptr(), count, served) };
-        if !error.is_null() {
-            // SAFETY: an error from the shim is a C string.
-            let error = unsafe { CStr::from_ptr(error) }.to_string_lossy();
-            bail!("cannot attach from C: {error}");
-        }
+    fn open(prefix: &str, count: usize, lists: usize) -> Result<Self> {
+        // SAFETY: the shim is given C strings, and returns null or a C string.
+        unsafe {
+            libshmtimer::open(prefix, 0..lists, |path, prefix, lcores| {
+                bench_c_open(path, prefix, lcores, count, lists)
+            })
+        }?;
         Ok(Self(()))
     }
 
@@ -67,8 +60,7 @@ pub struct CTimers {
 
 impl Timers for CTimers {
     fn new(count: usize) -> Result<Self> {
-        let _primary = start(PrimaryOptions::new(), &own_prefix(), count)?;
-        Ok(Self { shim: Shim::open(&own_prefix(), count, false)?, count, _primary })
+        Self::with_lists(count, 1)
     }
 
     #[inline]
@@ -108,41 +100,21 @@ impl Timers for CTimers {
         // SAFETY: the shim is open.
         unsafe { bench_c_pending(timer) }
     }
+
+    fn deadline_given(&self, _timer: u32, asked: u64) -> Option<u64> {
+        Some(asked)
+    }
 }
 
-pub struct CSubscriber(Shim);
-
-impl Subscriber for CSubscriber {
-    fn attach(prefix: &str, count: usize) -> Result<Self> {
-        Shim::open(prefix, count, true).map(Self)
+impl Lists for CTimers {
+    fn with_lists(count: usize, lists: usize) -> Result<Self> {
+        let _primary = start(PrimaryOptions::new(), &own_prefix(), count)?;
+        Ok(Self { shim: Shim::open(&own_prefix(), count, lists)?, count, _primary })
     }
 
-    #[inline]
-    fn now(&self) -> u64 {
-        clock::now()
-    }
-
-    fn rate(&self) -> CycleRate {
-        CycleRate::NANOSECONDS
-    }
-
-    #[inline]
-    fn arm_at(&self, timer: u32, deadline: u64) -> u64 {
-        self.0.arm(timer, AT, deadline);
-        deadline
-    }
-
-    fn batches(&self) -> impl FnMut(&mut Vec<u32>) {
-        // SAFETY: the shim is open, and writes no more than its limit.
-        |received| unsafe {
-            super::append_from_c(received, BATCH, |room| bench_c_receive_batch(room, BATCH));
-        }
-    }
-
-    #[inline]
-    fn receive_one(&self, received: &mut Vec<u32>) {
-        // SAFETY: the shim is open, and writes at most one.
-        unsafe { super::append_from_c(received, 1, |room| bench_c_receive_one(room)) };
+    fn arm_on(&mut self, list: u32, timer: u32, deadline: u64, period: Option<u64>) {
+        // SAFETY: the shim is open.
+        unsafe { bench_c_arm_on(list, timer, deadline, period.unwrap_or(0)) };
     }
 }
 

@@ -1,18 +1,20 @@
 //! The figures of all runs, and the forms they are shown in.
 
 mod chart;
+mod headline;
 mod publish;
 mod tables;
 mod targets;
 
 pub use chart::draw_chart;
-pub use publish::{HEADLINE, publish, published};
+pub use headline::is_in_headline;
+pub use publish::{publish, published};
 pub use tables::markdown;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::case::{Case, Outcome, median};
+use crate::case::{Case, Outcome, median, row_name};
 use crate::registry::Implementation;
 
 #[derive(Default)]
@@ -89,7 +91,7 @@ impl Results {
         let (timers, huge_page_share) = (case.timers, outcome.huge_page_share);
         self.skipped.extend(outcome.skipped.map(|why| (case.workload, why)));
         for (suffix, ns) in outcome.figures {
-            let workload = format!("{}{suffix}", case.workload);
+            let workload = row_name(&format!("{}{suffix}", case.workload), case.lists);
             match self.series.iter_mut().find(|each| each.is(&workload, timers, implementation)) {
                 Some(series) => series.runs.push(ns),
                 None => {

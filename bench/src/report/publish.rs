@@ -9,17 +9,24 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 use super::targets::{self, OPERATIONS, WHOLE_LIFE};
-use super::{Results, Spread, draw_chart, with_commas};
+use super::{Results, Spread, draw_chart, headline, with_commas};
+use crate::case::row_name;
+use crate::clock::SECOND;
 use crate::registry::{DPDK, DROP_IN, FROM_C, Implementation, OURS, TABLE, TIMERFD};
-use crate::workloads::served::FEW;
-use crate::workloads::{MILLION, THOUSAND, burst_rival, keepalive_cpu, threads};
+use crate::workloads::{
+    FEW, LISTS, MILLION, THOUSAND, WORKERS, burst_rival, keepalive_cpu, periodic, threads,
+};
 
 const PAGES: [&str; 2] = ["README.md", "docs/benchmark.md"];
 const OPENING: &str = "<!-- figures: ";
 const END: &str = "<!-- end -->";
 
-/// What `--headline` measures, at a million timers.
-pub const HEADLINE: [&str; 5] = ["served", "arm", "rearm-random", "cancel", "expire"];
+const NS: f64 = 1.0;
+const US: f64 = 1e3;
+const MS: f64 = 1e6;
+
+/// The columns of the tables that show times rather than ratios.
+const SIDE_BY_SIDE: [(&str, &str); 3] = [("Rust", OURS), ("C", FROM_C), ("DPDK", DPDK)];
 
 type Rows = Vec<Vec<String>>;
 
@@ -110,6 +117,10 @@ fn subjects(names: &[&'static str], sizes: &[usize]) -> Vec<(String, (&'static s
     sizes.iter().flat_map(of_size).collect()
 }
 
+fn side_by_side_header(corner: &str) -> Vec<String> {
+    [corner].into_iter().chain(SIDE_BY_SIDE.map(|(label, _)| label)).map(String::from).collect()
+}
+
 impl Results {
     fn table(&self, name: &str) -> Result<Rows> {
         let against_dpdk = |columns, subjects| {
@@ -118,11 +129,14 @@ impl Results {
             })
         };
         Ok(match name {
-            "headline" => against_dpdk(&HEADLINE, subjects(&[OURS, FROM_C], &[MILLION])),
-            "served" => against_dpdk(
-                &["served", "served-singly"],
-                subjects(&[OURS, FROM_C], &[MILLION, FEW]),
-            ),
+            "headline" => self.headline(),
+            "polled" => self.over_lists(&["expire"]),
+            "served" => {
+                self.over_lists(&["served", "served-singly", "served-queues", "served-keyed"])
+            }
+            "periodic" => self.periodic(),
+            "steady" => self.steady(),
+            "backlog" => self.backlog(),
             "operations" => against_dpdk(
                 &[&OPERATIONS[..], &["poll-one"]].concat(),
                 subjects(&[OURS, FROM_C, DROP_IN], &[MILLION, THOUSAND]),
@@ -154,6 +168,95 @@ impl Results {
         })
     }
 
+    /// DPDK's time over ours, from Rust and from C, for each label, workload, lists and timers.
+    fn by_language(&self, rows: impl IntoIterator<Item = headline::Row>) -> Rows {
+        let row = |(label, workload, lists, timers): headline::Row| {
+            let name = row_name(workload, lists);
+            let [rust, c] =
+                [OURS, FROM_C].map(|subject| cell(self.ratio((&name, timers), DPDK, subject), 1.0));
+            vec![label.to_owned(), lists.to_string(), with_commas(timers), rust, c]
+        };
+        let header = ["Work", "Lists", "Timers", "Rust", "C"].map(String::from).to_vec();
+        [header].into_iter().chain(rows.into_iter().map(row)).collect()
+    }
+
+    fn headline(&self) -> Rows {
+        self.by_language(headline::rows(self))
+    }
+
+    fn periodic(&self) -> Rows {
+        let firing =
+            periodic::SIZES.map(|(timers, lists)| ("`periodic`", "periodic", lists, timers));
+        let idle = [1, WORKERS].map(|lists| ("`idle-poll`", "idle-poll", lists, THOUSAND));
+        self.by_language(firing.into_iter().chain(idle))
+    }
+
+    /// DPDK's time over ours, with a column for each number of lists.
+    fn over_lists(&self, workloads: &[&str]) -> Rows {
+        let mut rows = vec![vec!["Lists".to_owned()]];
+        rows[0].extend(LISTS.map(|lists| lists.to_string()));
+        for workload in workloads {
+            for (label, (subject, timers)) in subjects(&[OURS, FROM_C], &[MILLION, FEW]) {
+                let ratio = |lists| self.ratio((&row_name(workload, lists), timers), DPDK, subject);
+                let cells = LISTS.map(|lists| cell(ratio(lists), 1.0));
+                rows.push([format!("`{workload}`, {label}")].into_iter().chain(cells).collect());
+            }
+        }
+        rows
+    }
+
+    /// A row of one figure for each of [`SIDE_BY_SIDE`], with each run converted by `show`.
+    fn side_by_side(
+        &self,
+        label: String,
+        row: &str,
+        timers: usize,
+        show: fn(f64) -> f64,
+    ) -> Vec<String> {
+        let cells = SIDE_BY_SIDE.map(|(_, name)| {
+            let series = self.find(row, timers, name);
+            cell(
+                series.map(|series| Spread::of(series.runs.iter().copied().map(show).collect())),
+                1.0,
+            )
+        });
+        [label].into_iter().chain(cells).collect()
+    }
+
+    fn steady(&self) -> Rows {
+        let mut rows = vec![side_by_side_header("Figure")];
+        for (lists, name) in [(WORKERS, "16 lists"), (1, "One list")] {
+            let row = |figure: &str| row_name(&format!("served-steady-{figure}"), lists);
+            let label = format!("{name}: millions a second held");
+            rows.push(self.side_by_side(label, &row("interval"), FEW, |ns| {
+                SECOND as f64 / ns / MILLION as f64
+            }));
+            for (figure, rate) in [("light-lateness", "250,000"), ("lateness", "a million")] {
+                for rank in ["p50", "p99", "p99.9"] {
+                    let label = format!("At {rate} a second, {rank}, µs");
+                    rows.push(self.side_by_side(
+                        label,
+                        &row(&format!("{figure}-{rank}")),
+                        FEW,
+                        |ns| ns / US,
+                    ));
+                }
+            }
+        }
+        rows
+    }
+
+    fn backlog(&self) -> Rows {
+        let rows = [
+            ("On a list of its own", "backlog-own-list"),
+            ("On a list with part of the backlog", "backlog-shared-list"),
+        ]
+        .map(|(label, figure)| {
+            self.side_by_side(label.into(), &row_name(figure, WORKERS), MILLION, |ns| ns / MS)
+        });
+        [side_by_side_header("The tick's worst delay, ms")].into_iter().chain(rows).collect()
+    }
+
     fn other_ratios(&self) -> Rows {
         let peer = |workload, timers, peer| ((workload, timers, peer), (workload, timers, OURS));
         let own = |over, under, timers| ((over, timers, OURS), (under, timers, OURS));
@@ -161,10 +264,6 @@ impl Results {
             (
                 "DPDK's event adapter over ours, `served`, 10,000",
                 peer("served", FEW, "dpdk-adapter"),
-            ),
-            (
-                "DPDK over ours, `served-steady` median lateness",
-                peer("served-steady-lateness-p50", FEW, DPDK),
             ),
             ("DPDK over ours, `cross-process` arm", peer("cross-process-arm", MILLION, DPDK)),
             ("The same, median lateness", peer("cross-process-lateness-p50", MILLION, DPDK)),
@@ -200,9 +299,6 @@ impl Results {
     }
 
     fn times(&self) -> Rows {
-        const NS: f64 = 1.0;
-        const US: f64 = 1e3;
-        const MS: f64 = 1e6;
         const PERCENT_OF_A_SECOND: f64 = 1e7;
         let rows = [
             ("One arm, 99th percentile, ns", ("single-arm-p99", MILLION, NS)),
@@ -265,5 +361,18 @@ impl Results {
             .into_iter()
             .chain(groups.into_iter().map(row))
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_table_of_the_docs_can_be_written() {
+        let results = published(&crate::registry::implementations()).unwrap();
+        for path in PAGES.map(in_checkout) {
+            fill(&fs::read_to_string(path).unwrap(), &results).unwrap();
+        }
     }
 }

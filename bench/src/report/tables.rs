@@ -2,7 +2,7 @@
 
 use super::{Results, Series, Spread, distinct, rounded, targets, with_commas};
 use crate::clock::SECOND;
-use crate::registry::{Implementation, OURS};
+use crate::registry::{DPDK, DROP_IN, FROM_C, Implementation, OURS};
 
 pub fn markdown(results: &Results, implementations: &[Implementation]) -> String {
     let mut text = describe(results, implementations);
@@ -13,8 +13,20 @@ pub fn markdown(results: &Results, implementations: &[Implementation]) -> String
             .then(|| rounded(Spread::of_ratios(&series.runs, &ours.runs).median))
     };
     text += &figures(results, implementations, "Each one's time over shmtimer's", ratio);
+    text += &figures(results, implementations, "DPDK's time over each one's", |series| {
+        let dpdk = results.find(&series.workload, series.timers, DPDK)?;
+        let ratio = Spread::of_ratios(&dpdk.runs, &series.runs);
+        let [median, lowest, highest] = [ratio.median, ratio.lowest, ratio.highest].map(rounded);
+        [OURS, FROM_C, DROP_IN]
+            .contains(&series.implementation)
+            .then(|| format!("{median} ({lowest}–{highest})"))
+    });
     text += &figures(results, implementations, "Arms per second", |series| {
         (series.workload == "cross-process-arm").then(|| rounded(SECOND as f64 / series.median()))
+    });
+    text += &figures(results, implementations, "Expiries per second that are held", |series| {
+        let is_held = series.workload.starts_with("served-steady-interval");
+        is_held.then(|| rounded(SECOND as f64 / series.median()))
     });
     text += &verdicts(results);
     let skipped =

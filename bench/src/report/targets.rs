@@ -1,10 +1,10 @@
 //! The speeds that shmtimer is held to.
 
 use super::{Results, Spread};
+use crate::case::row_name;
 use crate::clock::{MICROSECOND, MILLISECOND, SECOND};
 use crate::registry::{DPDK, DROP_IN, FLOOR, FROM_C, OURS, TABLE, TIMERFD};
-use crate::workloads::served::FEW;
-use crate::workloads::{MILLION, THOUSAND, burst_rival, keepalive_cpu, threads};
+use crate::workloads::{FEW, MILLION, THOUSAND, WORKERS, burst_rival, keepalive_cpu, threads};
 
 pub const WHOLE_LIFE: [&str; 3] = ["timeouts", "keepalive", "hold"];
 pub const OPERATIONS: [&str; 6] =
@@ -27,6 +27,25 @@ const SERVED_AGAINST_DPDK: [(&str, usize, f64); 4] = [
     ("served-singly", MILLION, 1.0),
     ("served-singly", FEW, 1.0),
 ];
+
+/// DPDK's time over ours from C must be at least this, at so many timers on so many lists.
+const OVER_LISTS_AGAINST_DPDK: [(&str, usize, usize, f64); 12] = [
+    ("expire", FEW, 1, 3.0),
+    ("expire", FEW, WORKERS, 4.0),
+    ("expire", FEW, 64, 6.0),
+    ("expire", MILLION, WORKERS, 5.0),
+    ("served", FEW, WORKERS, 2.5),
+    ("served", MILLION, WORKERS, 4.0),
+    ("served-queues", FEW, WORKERS, 2.5),
+    ("served-queues", MILLION, WORKERS, 3.5),
+    ("served-keyed", FEW, WORKERS, 1.5),
+    ("served-keyed", MILLION, WORKERS, 2.0),
+    ("periodic", THOUSAND, 1, 2.5),
+    ("periodic", 100_000, WORKERS, 4.0),
+];
+
+/// The most that another callback's backlog may delay a tick.
+const BEHIND_A_BACKLOG: u64 = 2 * MILLISECOND;
 
 /// The peer's time over ours must be at least this.
 const AGAINST_ONE_PEER: [(&str, usize, &str, f64); 4] = [
@@ -117,7 +136,17 @@ pub fn verdicts(results: &Results) -> Vec<Verdict> {
             }
         };
 
+    for (workload, timers, lists, ratio) in OVER_LISTS_AGAINST_DPDK {
+        let row = row_name(workload, lists);
+        judge(FROM_C, &row, timers, DPDK, runs(&row, timers, DPDK), ratio);
+    }
     for subject in [OURS, FROM_C] {
+        for figure in ["backlog-shared-list", "backlog-own-list"] {
+            let row = row_name(figure, WORKERS);
+            let limits =
+                runs(&row, MILLION, subject).map(|own| vec![BEHIND_A_BACKLOG as f64; own.len()]);
+            judge(subject, &row, MILLION, "a limit of 2 ms", limits, 1.0);
+        }
         for (workload, timers, ratio) in SERVED_AGAINST_DPDK {
             judge(subject, workload, timers, DPDK, runs(workload, timers, DPDK), ratio);
         }

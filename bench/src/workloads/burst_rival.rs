@@ -18,12 +18,14 @@ use anyhow::{Result, ensure};
 use shmtimer::event::{Adapter, AdapterConfig, BurstOutcome, EventTimer};
 use shmtimer::{Client, Subscription};
 
+use super::checks;
 use super::pair::Pair;
 use super::rig::FAR;
 use super::subscribing::{self, Round};
 use crate::case::{Case, Outcome};
 use crate::clock::{self, MICROSECOND, SECOND};
 use crate::peers::shmtimer_served::{self, BusyPrimary};
+use crate::shape::Shape;
 
 pub const EVENTS: usize = 50_000;
 pub const BURSTS: [usize; 3] = [32, 1_024, 4_096];
@@ -33,7 +35,7 @@ const GIVE_UP: u64 = SECOND;
 const PATIENCE: u64 = 10 * SECOND;
 
 pub fn cases() -> [Case; 1] {
-    [subscribing::case::<BusyPrimary>("burst-rival", EVENTS, measure)]
+    [subscribing::case::<BusyPrimary>("burst-rival", Shape::new(EVENTS, 1), measure)]
 }
 
 fn measure(pair: &Pair) -> Result<Outcome> {
@@ -114,7 +116,7 @@ impl Producer {
             received.push(event.arg() as u32);
             deadlines.push(event.deadline().as_nanos());
         }
-        subscribing::expect_each_once(&mut received, self.count)?;
+        checks::expect_each_once(&received, self.count)?;
         deadlines.dedup();
         ensure!(deadlines.len() == 1, "the events of one burst have different deadlines");
         Ok(deadlines[0])

@@ -13,6 +13,7 @@ use crate::case::{Case, Outcome};
 use crate::clock::{self, SECOND};
 use crate::interface::{Service, Subscriber};
 use crate::peers::shmtimer_served::{RustSubscriber, SleepingPrimary};
+use crate::shape::Shape;
 
 pub const TIMERS: usize = 20_000;
 const TIMEOUT_SECONDS: u64 = 3;
@@ -22,7 +23,7 @@ pub fn cases() -> [Case; 1] {
 }
 
 fn measure(pair: &Pair) -> Result<Outcome> {
-    let _primary = SleepingPrimary::start(&pair.prefix, pair.count)?;
+    let _primary = SleepingPrimary::start(&pair.prefix, Shape::new(pair.count, 1))?;
     let mut secondary = pair.spawn()?;
     secondary.expect("steady")?;
     let (start, used_before) = (clock::now(), clock::cpu_time());
@@ -33,7 +34,7 @@ fn measure(pair: &Pair) -> Result<Outcome> {
 }
 
 fn keep_alive(pair: &Pair) -> Result<()> {
-    let subscriber = RustSubscriber::attach(&pair.prefix, pair.count)?;
+    let subscriber = RustSubscriber::attach(&pair.prefix, Shape::new(pair.count, 1))?;
     let (order, spacing) = (subscribing::shuffled(pair.count), SECOND / pair.count as u64);
     let start = clock::now();
     for second in 0..2 * TIMEOUT_SECONDS {

@@ -18,18 +18,19 @@ use crate::case::{Case, Outcome};
 use crate::clock::{self, MICROSECOND, SECOND};
 use crate::interface::Subscriber;
 use crate::peers::shmtimer_served::{BusyPrimary, RustSubscriber, SleepingPrimary};
+use crate::shape::Shape;
 
 const JUST_AFTER: u64 = 10 * MICROSECOND;
 
 pub fn cases() -> [Case; 2] {
     [
-        subscribing::case::<SleepingPrimary>("postponed", MILLION, measure),
-        subscribing::case::<BusyPrimary>("postponed-busy", MILLION, measure),
+        subscribing::case::<SleepingPrimary>("postponed", Shape::new(MILLION, 1), measure),
+        subscribing::case::<BusyPrimary>("postponed-busy", Shape::new(MILLION, 1), measure),
     ]
 }
 
 fn measure(pair: &Pair) -> Result<Outcome> {
-    let subscriber = RustSubscriber::attach(&pair.prefix, pair.count + 1)?;
+    let subscriber = RustSubscriber::attach(&pair.prefix, Shape::new(pair.count + 1, 1))?;
     let (order, other) = (subscribing::shuffled(pair.count), pair.count as u32);
     let mut receive = subscriber.batches();
     let ns = subscribing::median_of_rounds(2 * SECOND, |lead| {

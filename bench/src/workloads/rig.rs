@@ -5,6 +5,7 @@ use std::ops::Range;
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 
+use super::checks;
 use crate::case::{Outcome, median};
 use crate::clock::{self, MICROSECOND, SECOND};
 use crate::host;
@@ -28,8 +29,13 @@ pub struct Rig<T> {
 impl<T: Timers> Rig<T> {
     /// Makes the timers and uses each once, so that no page fault or growing array is timed.
     pub fn new(count: usize) -> Result<Self> {
+        Self::of(count, || T::new(count))
+    }
+
+    /// As [`Rig::new`], with the timers that `make` returns.
+    pub fn of(count: usize, make: impl FnOnce() -> Result<T>) -> Result<Self> {
         host::pin()?;
-        let mut timers = T::new(count)?;
+        let mut timers = make()?;
         let all = 0..count as u32;
         let fill_time = clock::time(|| all.clone().for_each(|timer| timers.arm(timer, FAR.end)));
         // Backwards, which leaves a last-in, first-out allocator as it was.
@@ -96,11 +102,18 @@ impl<T: Timers> Rig<T> {
         }
     }
 
-    /// Arms timer n for `offsets[n]`, in `order`; waits until all are due; and times their expiry.
-    pub fn time_expiry(&mut self, order: &[u32], offsets: &[u64], lead: u64) -> Result<f64> {
+    /// Has `arm_at` arm timer n for `offsets[n]`, in `order`; waits until all are due; and times
+    /// their expiry.
+    pub fn time_expiry(
+        &mut self,
+        order: &[u32],
+        offsets: &[u64],
+        lead: u64,
+        arm_at: impl Fn(&mut T, u32, u64),
+    ) -> Result<f64> {
         let armings: Vec<_> = order.iter().map(|&timer| (timer, offsets[timer as usize])).collect();
         let origin = self.arm_ahead(lead, |timers, origin| {
-            armings.iter().for_each(|&(timer, offset)| timers.arm_at(timer, origin + offset));
+            armings.iter().for_each(|&(timer, offset)| arm_at(timers, timer, origin + offset));
         });
         let last = origin + offsets.iter().max().unwrap_or(&0);
         clock::spin_until(last + 2 * T::TICK + 100 * MICROSECOND);
@@ -116,8 +129,9 @@ impl<T: Timers> Rig<T> {
                 bail!("only {before} of {} due timers fired", self.count);
             }
         }
-        self.fired.sort_unstable();
-        ensure!(self.fired.iter().copied().eq(0..self.count as u32), "a timer fired twice");
+        checks::expect_each_once(&self.fired, self.count)?;
+        let given = |timer| self.timers.deadline_given(timer, origin + offsets[timer as usize]);
+        checks::expect_in_order(&self.fired, |_| 0, |timer| given(timer).unwrap_or(0))?;
         self.expect_all(false)?;
         Ok(busy / self.count as f64)
     }

@@ -8,8 +8,9 @@
 use anyhow::Result;
 
 use super::MILLION;
+use super::polled::EXPIRY_SPACING;
 use super::rig::{FAR, Rig};
-use super::single::{self, EXPIRY_SPACING};
+use super::single;
 use crate::case::{Case, Outcome};
 use crate::clock;
 use crate::interface::Timers;
@@ -55,6 +56,7 @@ fn measure<T: Timers>(count: usize, order: Order) -> Result<Outcome> {
     rig.expect_all(false)?;
 
     let in_turn: Vec<u32> = (0..count as u32).collect();
-    let expire = rig.time_expiry(&in_turn, &offsets, (2.0 * arm * count as f64) as u64)?;
+    let expire =
+        rig.time_expiry(&in_turn, &offsets, (2.0 * arm * count as f64) as u64, T::arm_at)?;
     Ok(Outcome::default().and("-arm", arm).and("-cancel", cancel).and("-expire", expire))
 }

@@ -7,8 +7,7 @@
 //! | `rearm-later` | A random pending timer to now + 120 s |
 //! | `cancel` | All of them, in random order |
 //! | `cancel-burst` | The same at a million, with each 32 prefetched first |
-//! | `expire` | All due, armed in random order with random deadlines about 200 ns apart |
-//! | `idle-poll` | One list, nothing due |
+//! | `expire`, `idle-poll` | As in [`polled`], on one list |
 //! | `poll-one` | A poll that fires one timer, while the rest of a thousand are far off |
 //!
 //! A round sets the list up, draws its inputs, times as many operations as there are timers, and
@@ -18,7 +17,7 @@
 use anyhow::{Result, ensure};
 
 use super::rig::{FAR, Rig};
-use super::{MILLION, SIZES, THOUSAND};
+use super::{MILLION, SIZES, THOUSAND, polled};
 use crate::case::{Case, Outcome};
 use crate::clock::{self, MICROSECOND};
 use crate::interface::Timers;
@@ -29,8 +28,6 @@ const OPERATIONS: usize = 300_000;
 const SAMPLE: usize = 100_000;
 /// As many packets as a program typically receives at a time.
 const BURST: usize = 32;
-/// The mean distance between the deadlines of `expire`.
-pub const EXPIRY_SPACING: u64 = 200;
 
 type Measure = fn(usize) -> Result<Outcome>;
 
@@ -122,28 +119,13 @@ fn cancel_burst<T: Timers>(count: usize) -> Result<Outcome> {
 }
 
 fn expire<T: Timers>(count: usize) -> Result<Outcome> {
-    let mut rig = Rig::<T>::new(count)?;
-    let lead = (rig.probe() * count as f64) as u64 + rig.fill_time;
-    // Fewer rounds than the others, since each waits for its deadlines.
-    rig.repeat(OPERATIONS / 6, |rig| {
-        let window = count as u64 * EXPIRY_SPACING;
-        let offsets: Vec<_> = (0..count).map(|_| rig.rng.u64(..window)).collect();
-        let order = rig.shuffled();
-        rig.time_expiry(&order, &offsets, lead)
-    })
+    polled::expire(Rig::<T>::new(count)?, T::arm_at)
 }
 
 fn idle_poll<T: Timers>(count: usize) -> Result<Outcome> {
-    const POLLS: usize = 100_000;
     let mut rig = Rig::<T>::new(count)?;
     refill(&mut rig);
-    // The first poll may have arms to tidy up after, and so is not idle.
-    rig.expect_all(true)?;
-    rig.repeat(3 * count, |rig| {
-        let time = clock::time(|| (0..POLLS).for_each(|_| rig.timers.poll(&mut rig.fired)));
-        ensure!(rig.fired.is_empty(), "{} timers fired that were not due", rig.fired.len());
-        Ok(time as f64 / POLLS as f64)
-    })
+    polled::idle(rig)
 }
 
 fn poll_one<T: Timers>(count: usize) -> Result<Outcome> {

@@ -8,24 +8,27 @@ use super::pair::{self, Pair};
 use crate::case::{Case, Outcome, median};
 use crate::clock::{self, MILLISECOND, SECOND};
 use crate::interface::{Service, Subscriber};
+use crate::shape::Shape;
 
 /// A subscriber that is owed an expiry and has had none for this long fails the measurement.
-const PATIENCE: u64 = 20 * SECOND;
+pub const PATIENCE: u64 = 20 * SECOND;
 
 /// A case in which the primary runs `P`'s service core, and the secondary runs `measure`.
 pub fn case<P: Service + 'static>(
     workload: &'static str,
-    timers: usize,
+    shape: Shape,
     measure: impl Fn(&Pair) -> Result<Outcome> + 'static,
 ) -> Case {
-    pair::case(workload, timers, serve::<P>, move |pair| {
+    let primary = move |pair: &Pair| serve::<P>(pair, shape);
+    pair::case(workload, shape.timers(), primary, move |pair| {
         println!("{}", serde_json::to_string(&measure(pair)?)?);
         Ok(())
     })
+    .over(shape.lists())
 }
 
-fn serve<P: Service>(pair: &Pair) -> Result<Outcome> {
-    let mut service = P::start(&pair.prefix, pair.count)?;
+fn serve<P: Service>(pair: &Pair, shape: Shape) -> Result<Outcome> {
+    let mut service = P::start(&pair.prefix, shape)?;
     let mut secondary = pair.spawn()?;
     service.serve_during(move || {
         let outcome = serde_json::from_str(&secondary.answer()?)?;
@@ -55,13 +58,6 @@ pub fn await_some(receive: &mut impl FnMut(&mut Vec<u32>), received: &mut Vec<u3
         let now = clock::now();
         ensure!(now - *since.get_or_insert(now) < PATIENCE, "a due timer was never delivered");
     }
-}
-
-/// Checks that `received` has each of `0..count` once.
-pub fn expect_each_once(received: &mut [u32], count: usize) -> Result<()> {
-    received.sort_unstable();
-    ensure!(received.iter().copied().eq(0..count as u32), "a timer was lost or delivered twice");
-    Ok(())
 }
 
 /// Checks that nothing more arrives.
