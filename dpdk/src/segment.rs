@@ -19,7 +19,6 @@ use std::time::{Duration, Instant};
 use nix::unistd::geteuid;
 use shmtimer::internal::{AttachInternals, ClientInternals};
 use shmtimer::{AttachOptions, Client, CoreMap, Lcores, Location};
-use shmtimer_layout::Version1;
 use shmtimer_layout::format::{Geometry, MAX_TIMERS, PROCESSES, Segment, SlotId, SlotKind};
 use shmtimer_linux::{Access, Mapping, OldMapping, token_is_held};
 use shmtimer_primary::internal::{Directory, SegmentFiles, Store, huge_mounts};
@@ -160,36 +159,33 @@ fn choose_directory(eal: &Eal, run: &Run) -> Result<(u32, Directory)> {
 
 /// Whether another DPDK run needs the segment in `directory`. A daemon's is an error.
 fn is_in_use(eal: &Eal, run: &Run, directory: &Directory) -> Result<bool> {
-    let found = match Mapping::open(directory.location(), Access::ReadOnly) {
-        Ok(found) => found,
+    let location = directory.location();
+    let (plain_kind, has_processes) = match Mapping::open(location, Access::ReadOnly) {
+        Ok(found) => {
+            let (file, plain) = (found.file()?, found.segment().tables.slots[0].id());
+            (plain.map(SlotId::kind), (0..PROCESSES).any(|entry| token_is_held(file, entry)))
+        }
         Err(shmtimer_linux::Error::WrongFormat { migratable: true, .. }) => {
-            return old_segment_is_in_use(directory.location());
+            let old = match OldMapping::open(location, Access::ReadOnly) {
+                Err(shmtimer_linux::Error::Unusable { .. }) => return Ok(false),
+                old => old.map_err(shmtimer::Error::from)?,
+            };
+            (old.segment().map(|old| old.identity().plain_kind), !old.live_processes()?.is_empty())
         }
         // There is no telling whose it is.
         Err(shmtimer_linux::Error::WrongFormat { .. }) => return Ok(true),
         Err(_) => return Ok(false),
     };
-    if found.segment().tables.slots[0].id().map(SlotId::kind) != Some(SlotKind::CallerClock) {
-        return Err(not_ours(directory.location()));
+    if plain_kind != Some(SlotKind::CallerClock) {
+        return Err(not_ours(location));
     }
+    // A segment of format version 1 has no label.
     Ok(match directory.label() {
         Some(label) if run.succeeds(&label) => false,
         // Its primary may attach later, and expects the timers that its secondaries have left.
         Some(label) if run::has_primary(eal, &label) => true,
-        _ => {
-            let file = found.file()?;
-            (0..PROCESSES).any(|entry| token_is_held(file, entry))
-        }
+        _ => has_processes,
     })
-}
-
-/// The same for a segment of format version 1, which has no label.
-fn old_segment_is_in_use(location: &Location) -> Result<bool> {
-    let old = OldMapping::open(location, Access::ReadOnly).map_err(shmtimer::Error::from)?;
-    if old.segment().map(Version1::plain_kind) != Some(SlotKind::CallerClock) {
-        return Err(not_ours(location));
-    }
-    Ok(!old.live_processes()?.is_empty())
 }
 
 fn not_ours(location: &Location) -> Box<dyn Error> {

@@ -86,7 +86,8 @@ impl Store {
         let mut segment = mapping.segment();
         // With a salt of zero, the id 0 would name a timer.
         segment.lay_out(boot_id()?, fastrand::u32(1 << 16..1 << 31), plain);
-        finish_layout(&mapping, &draft)?;
+        choose_key_secret(&mapping, &draft)?;
+        segment.tables.header.stage.store(Header::READY);
         // Commit. A death before it leaves a draft, which the next primary removes.
         directory.publish_draft().map_err(io_error("create", &path))?;
         Ok(Self { mapping, adopted: false })
@@ -175,13 +176,12 @@ pub fn close_if_unused(client: &Client) -> bool {
     unused
 }
 
-/// Gives a new segment the secret that its keys are hashed with, and marks it as ready.
-pub(crate) fn finish_layout(mapping: &Mapping, path: &Path) -> Result<()> {
+/// Gives a new segment the secret that its keys are hashed with.
+pub(crate) fn choose_key_secret(mapping: &Mapping, path: &Path) -> Result<()> {
     let random = || {
         getrandom::u64()
             .map_err(|cause| io_error("find randomness for", path)(io::Error::from(cause)))
     };
     mapping.segment().set_key_secret([random()?, random()?]);
-    mapping.segment().tables.header.stage.store(Header::READY);
     Ok(())
 }

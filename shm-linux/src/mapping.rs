@@ -7,8 +7,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use nix::sys::statfs::{HUGETLBFS_MAGIC, PROC_SUPER_MAGIC, fstatfs, statfs};
+use shmtimer_layout::Fault;
 use shmtimer_layout::format::{Chunks, FINGERPRINT, Geometry, Header, MAGIC, Segment, VERSION};
-use shmtimer_layout::{Fault, Version1};
+use shmtimer_layout::old::OldHeader;
 
 use crate::descriptor::{Descriptor, read_text};
 use crate::error::{Error, Result, io_error};
@@ -174,8 +175,9 @@ fn read_header(memory: &Memory, path: &Path) -> Result<Geometry> {
     if format != (VERSION, FINGERPRINT) {
         let name = |(version, layout)| format!("format version {version} (layout {layout:016x})");
         let (found, expected) = (name(format), name((VERSION, FINGERPRINT)));
-        let migratable = format.0 == 1 && view_version_1(memory, &path).map(|_| true)?;
-        return Err(Error::WrongFormat { path, found, expected, migratable });
+        let old = OldHeader::read(words);
+        old.map_or(Ok(()), |old| check_boot(old.boot_id, &path))?;
+        return Err(Error::WrongFormat { path, found, expected, migratable: old.is_some() });
     }
     let boot = u128::from(header.boot_id[1].get()) << 64 | u128::from(header.boot_id[0].get());
     check_boot(boot, &path)?;
@@ -185,16 +187,7 @@ fn read_header(memory: &Memory, path: &Path) -> Result<Geometry> {
     if size_of_val(words) < needed { Err(short(needed)) } else { Ok(geometry) }
 }
 
-/// Views a segment of format version 1, if it is whole and from this boot.
-pub(crate) fn view_version_1<'a>(memory: &'a Memory, path: &Path) -> Result<Version1<'a>> {
-    let old = Version1::view(memory.words()).ok_or_else(|| Error::Unusable {
-        path: path.to_owned(),
-        reason: "it is of format version 1, but garbled or cut short".into(),
-    })?;
-    check_boot(old.boot_id(), path).map(|()| old)
-}
-
-fn check_boot(boot: u128, path: &Path) -> Result<()> {
+pub(crate) fn check_boot(boot: u128, path: &Path) -> Result<()> {
     let this_boot = boot_id()?;
     if boot != this_boot && boot != 0 && this_boot != 0 {
         return Err(Error::OtherBoot { path: path.to_owned() });

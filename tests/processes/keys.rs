@@ -192,7 +192,7 @@ fn damage_to_the_directory_cuts_no_chunk_off_the_file() {
 fn each_segment_has_a_secret_of_its_own_even_if_it_was_migrated() {
     let [one, other] = [(); 2].map(|()| {
         let scene = Scene::roomy();
-        crate::version1::plant(scene.location.dir(), &crate::version1::image());
+        crate::releases::plant(scene.location.dir(), &crate::releases::VERSION_2.image());
         let (_primary, client) = (scene.primary(), scene.attach());
         client.mapping().segment().tables.keys.secret.each_ref().map(|half| half.get())
     });

@@ -19,12 +19,12 @@ mod migration;
 mod namespaces;
 mod pauses;
 mod races;
+#[path = "../releases/mod.rs"]
+mod releases;
 mod sharing;
 mod starting;
 mod storm;
 mod support;
 mod system_calls;
-#[path = "../version-1/mod.rs"]
-mod version1;
 mod wake_ups;
 mod watchdogs;

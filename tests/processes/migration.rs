@@ -1,6 +1,7 @@
-//! A primary meets a segment of format version 1.
+//! A primary meets a segment that an earlier release made.
 
 use std::fs::{self, File, Permissions};
+use std::ops::ControlFlow;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, symlink};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,23 +10,25 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use shmtimer::event::Adapter;
 use shmtimer::{
-    Arm, AttachOptions, Client, Deadline, Error, Lcores, Location, Poll, SlotId, SlotKind, TimerId,
+    Arm, AttachOptions, Client, Deadline, Error, Lcores, Location, MissedTicks, Poll, SlotId,
+    SlotKind, TimerId,
 };
 use shmtimer_layout::crash;
 use shmtimer_layout::format::Header;
+use shmtimer_primary::internal::start_with;
 use shmtimer_primary::{HugePages, Primary, PrimaryOptions};
 
 use crate::memory::{MIB, is_empty, mount_at, only_huge_mount, with_private_mounts};
+use crate::releases::{self, RELEASES, Release, VERSION_1, VERSION_2};
 use crate::support::*;
-use crate::version1::{self, id, image};
 
 const DAY: Duration = Duration::from_secs(86_400);
 
 /// Makes `image` the segment at `location`, in the huge pages of `huge` if that is given.
 fn plant(location: &Location, image: &[u8], huge: Option<&Path>) -> PathBuf {
-    let Some(huge) = huge else { return version1::plant(location.dir(), image) };
+    let Some(huge) = huge else { return releases::plant(location.dir(), image) };
     let (link, target) =
-        (version1::plant(location.dir(), &[]), huge.join("shmtimer-test-0123456789abcdef"));
+        (releases::plant(location.dir(), &[]), huge.join("shmtimer-test-0123456789abcdef"));
     fs::remove_file(&link).unwrap();
     symlink(&target, &link).unwrap();
     let file = File::create_new(&target).unwrap();
@@ -52,22 +55,45 @@ fn names(dir: &Path) -> Vec<PathBuf> {
     names
 }
 
-fn timer(name: &str) -> TimerId {
-    TimerId::from_bits(id(name))
-}
+impl Release {
+    fn timer(self, name: &str) -> TimerId {
+        TimerId::from_bits(self.id(name))
+    }
 
-fn slot(name: &str) -> SlotId {
-    SlotId::from_bits(id(name) as u32)
+    fn slot(self, name: &str) -> SlotId {
+        SlotId::from_bits(self.id(name) as u32)
+    }
 }
 
 /// Asserts that everything is as `holder.c` left it, and uses it up.
-fn assert_carried_over(client: &Client) {
+fn assert_carried_over(client: &Client, release: Release) {
     assert_eq!(client.capacity(), 100);
-    assert_has_contents(client);
+    assert_has_contents(client, release);
 }
 
-fn assert_has_contents(client: &Client) {
+fn assert_has_keys(client: &Client, release: Release) {
+    let sessions = client.find_callback("sessions").unwrap().unwrap();
+    let find = |key| client.find_key(sessions, key).unwrap();
+    let [retried, daily] = ["retried", "daily"].map(|key| release.timer(key));
+    assert_eq!(["retried", "daily", "cancelled"].map(find), [Some(retried), Some(daily), None]);
+    let info = client.list().unwrap().map(Result::unwrap).find(|info| info.id == daily).unwrap();
+    assert_eq!((info.period, info.missed_ticks), (Some(DAY), Some(MissedTicks::CatchUp(3 * DAY))));
+
+    let expiry = receive(&client.subscribe(sessions).unwrap());
+    assert_eq!((expiry.timer(), expiry.arg(), expiry.attempt()), (retried, 10, 3));
+    assert_eq!(find("retried"), None);
+    let stats = client.callback_stats(sessions).unwrap();
+    assert_eq!((stats.armed, stats.cancelled), (3, 1));
+}
+
+fn assert_has_contents(client: &Client, release: Release) {
+    let (timer, slot) = (|name| release.timer(name), |name| release.slot(name));
     assert_sound(client);
+    if release.version >= 2 {
+        assert_has_keys(client, release);
+    }
+    let stats = client.stats(slot("ticks"), Lcores::ALL).unwrap();
+    assert_eq!((stats.armed, stats.waiting), (4, 3));
     assert_eq!(client.served_slot().unwrap(), slot("served"));
     assert_eq!(client.find_slot("ticks").unwrap(), Some(slot("ticks")));
     assert_eq!(client.find_slot("freed").unwrap(), None);
@@ -88,7 +114,7 @@ fn assert_has_contents(client: &Client) {
     assert_eq!(adapter.stats().unwrap().waiting, 1);
 
     let jobs = client.find_callback("jobs").unwrap().unwrap();
-    assert_eq!(u64::from(jobs.to_bits()), id("jobs"));
+    assert_eq!(u64::from(jobs.to_bits()), release.id("jobs"));
     let subscription = client.subscribe(jobs).unwrap();
     let mut got = [(); 4].map(|()| receive(&subscription)).to_vec();
     // The unfinished delivery has no place among those that were queued.
@@ -117,56 +143,68 @@ fn assert_has_contents(client: &Client) {
 
 #[test]
 fn ids_order_and_marks_survive_a_migration() {
-    let scene = Scene::new();
-    let old = File::open(plant(&scene.location, &image(), None)).unwrap();
-    let refusal = Client::attach(&scene.location);
-    assert!(matches!(refusal, Err(Error::WrongFormat { .. })));
-    assert_refused(refusal, &["format version 1", "start this release's primary"]);
+    for release in RELEASES {
+        let scene = Scene::new();
+        let old = File::open(plant(&scene.location, &release.image(), None)).unwrap();
+        let refusal = Client::attach(&scene.location);
+        assert!(matches!(refusal, Err(Error::WrongFormat { .. })));
+        assert_refused(refusal, &[&release.format(), "start this release's primary"]);
 
-    let location = scene.location.clone();
-    let patient = std::thread::spawn(move || AttachOptions::new().wait(PATIENCE).attach(&location));
-    let primary = Primary::start(&scene.location).unwrap();
-    assert!(primary.is_adopted() && primary.huge_page_size().is_none());
-    assert_eq!(header(&old), Some([1, Header::CLOSING]), "one who has it open is turned away");
-    let client = patient.join().unwrap().unwrap();
-    assert_carried_over(&client);
-    assert_served(&client);
+        let location = scene.location.clone();
+        let patient =
+            std::thread::spawn(move || AttachOptions::new().wait(PATIENCE).attach(&location));
+        let primary = Primary::start(&scene.location).unwrap();
+        assert!(primary.is_adopted() && primary.huge_page_size().is_none());
+        assert_eq!(
+            header(&old),
+            Some([release.version, Header::CLOSING]),
+            "one who has it open is turned away"
+        );
+        let client = patient.join().unwrap().unwrap();
+        assert_carried_over(&client, release);
+        assert_served(&client);
+    }
 }
 
 #[test]
 fn a_migrated_segment_takes_keys_and_its_old_timers_are_listed_and_given_back() {
-    let scene = Scene::roomy();
-    plant(&scene.location, &image(), None);
-    let (_primary, client) = (Primary::start(&scene.location).unwrap(), scene.attach());
-    let list = || client.list().unwrap().map(Result::unwrap).collect::<Vec<_>>();
-    let (old, jobs) = (list(), client.find_callback("jobs").unwrap().unwrap());
-    assert!(old.iter().any(|info| info.id == timer("idle")));
-    assert!(old.iter().all(|info| info.key.is_none()));
+    for release in RELEASES {
+        let (scene, timer) = (Scene::roomy(), |name| release.timer(name));
+        plant(&scene.location, &release.image(), None);
+        let (_primary, client) = (Primary::start(&scene.location).unwrap(), scene.attach());
+        let list = || client.list().unwrap().map(Result::unwrap).collect::<Vec<_>>();
+        let (old, jobs) = (list(), client.find_callback("jobs").unwrap().unwrap());
+        assert!(old.iter().any(|info| info.id == timer("idle")));
+        let keys = old.iter().filter(|info| info.key.is_some()).count();
+        assert_eq!(keys, if release.version == 1 { 0 } else { 2 });
 
-    let arm = |n: usize| client.arm_key(slot("served"), [n as u8], Arm::after(DAY).callback(jobs));
-    let keyed: Vec<_> = (0..).map_while(|n| arm(n).ok()).collect();
-    assert_eq!(old.len() + keyed.len(), client.capacity());
-    for (n, id) in keyed.into_iter().enumerate() {
-        assert!(["reused", "stale", "owned"].iter().all(|gone| timer(gone) != id));
-        assert_eq!(client.find_key(jobs, [n as u8]).unwrap(), Some(id));
-        client.cancel_key(jobs, [n as u8]).unwrap();
+        let arm = |n: usize| {
+            client.arm_key(release.slot("served"), [n as u8], Arm::after(DAY).callback(jobs))
+        };
+        let keyed: Vec<_> = (0..).map_while(|n| arm(n).ok()).collect();
+        assert_eq!(old.len() + keyed.len(), client.capacity());
+        for (n, id) in keyed.into_iter().enumerate() {
+            assert!(["reused", "stale", "owned"].iter().all(|gone| timer(gone) != id));
+            assert_eq!(client.find_key(jobs, [n as u8]).unwrap(), Some(id));
+            client.cancel_key(jobs, [n as u8]).unwrap();
+        }
+        assert!(list().iter().map(|info| info.id).eq(old.iter().map(|info| info.id)));
+
+        let subscription = client.subscribe_shared(jobs).unwrap();
+        let deliveries = [(); 4].map(|()| subscription.recv().unwrap());
+        deliveries.into_iter().for_each(|delivery| delivery.give_back(MS));
+        let mut again = [(); 4].map(|()| receive(&subscription)).map(|e| (e.arg(), e.attempt()));
+        again.sort_unstable();
+        assert_eq!(again, [(1, 3), (2, 2), (3, 2), (4, 2)]);
+        assert_sound(&client);
     }
-    assert!(list().iter().map(|info| info.id).eq(old.iter().map(|info| info.id)));
-
-    let subscription = client.subscribe_shared(jobs).unwrap();
-    let deliveries = [(); 4].map(|()| subscription.recv().unwrap());
-    deliveries.into_iter().for_each(|delivery| delivery.give_back(MS));
-    let mut again = [(); 4].map(|()| receive(&subscription)).map(|e| (e.arg(), e.attempt()));
-    again.sort_unstable();
-    assert_eq!(again, [(1, 3), (2, 2), (3, 2), (4, 2)]);
-    assert_sound(&client);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn the_group_and_mode_survive_a_migration() {
     let scene = Scene::new();
-    let segment = plant(&scene.location, &image(), None);
+    let segment = plant(&scene.location, &VERSION_2.image(), None);
     chown(&segment, None, Some(4321)).unwrap();
     fs::set_permissions(&segment, Permissions::from_mode(0o640)).unwrap();
     let _primary = PrimaryOptions::new().group(4321).start(&scene.location).unwrap();
@@ -176,7 +214,7 @@ fn the_group_and_mode_survive_a_migration() {
 
 #[test]
 fn conflicting_options_change_nothing_unless_the_old_segment_is_unused() {
-    let (scene, mut image) = (Scene::new(), image());
+    let (scene, mut image) = (Scene::new(), VERSION_1.image());
     let segment = plant(&scene.location, &image, None);
     let start = |options: PrimaryOptions| options.start(&scene.location);
     let smaller = || options().max_timers(50);
@@ -187,9 +225,9 @@ fn conflicting_options_change_nothing_unless_the_old_segment_is_unused() {
     assert!(is_intact(&segment, &image));
     assert_eq!(names(scene.location.dir()), [segment.as_path()]);
 
-    image[version1::RECORDS..][..100 * 32].fill(0);
+    image[VERSION_1.records..][..100 * 32].fill(0);
     fs::write(&segment, &image).unwrap();
-    let process = version1::join(&segment, 255).unwrap();
+    let process = releases::join(&segment, 255).unwrap();
     assert_refused(start(smaller()), &["--max-timers 50"]);
     assert!(is_intact(&segment, &image));
     drop(process);
@@ -199,78 +237,127 @@ fn conflicting_options_change_nothing_unless_the_old_segment_is_unused() {
 
 #[test]
 fn a_migration_may_raise_the_capacity() {
-    let scene = Scene::new();
-    plant(&scene.location, &image(), None);
-    let primary = options().max_timers(200).start(&scene.location).unwrap();
-    assert_eq!((primary.is_adopted(), primary.capacity()), (true, 200));
-    assert_has_contents(&scene.attach());
+    for release in RELEASES {
+        let scene = Scene::new();
+        plant(&scene.location, &release.image(), None);
+        let primary = options().max_timers(200).start(&scene.location).unwrap();
+        assert_eq!((primary.is_adopted(), primary.capacity()), (true, 200));
+        assert_has_contents(&scene.attach(), release);
+    }
 }
 
 #[test]
 fn an_old_segment_from_before_a_reboot_is_discarded() {
-    let (scene, mut image) = (Scene::new(), image());
-    image[version1::BOOT_ID] ^= 1;
-    plant(&scene.location, &image, None);
-    assert_refused(Client::attach(&scene.location), &["before a reboot"]);
-    assert!(!scene.primary().is_adopted());
+    for release in RELEASES {
+        let (scene, mut image) = (Scene::new(), release.image());
+        image[releases::BOOT_ID] ^= 1;
+        plant(&scene.location, &image, None);
+        assert_refused(Client::attach(&scene.location), &["before a reboot"]);
+        assert!(!scene.primary().is_adopted());
+    }
 }
 
 #[test]
 fn an_old_segment_that_is_cut_short_is_refused_and_kept() {
-    let (scene, image) = (Scene::new(), &image()[..version1::RECORDS + 64]);
-    let segment = plant(&scene.location, image, None);
-    assert_refused(Primary::start(&scene.location), &["not a usable segment", "remove --force"]);
-    assert!(is_intact(&segment, image));
+    let (first, grown) = (VERSION_1.image(), VERSION_2.image());
+    // The last has lost its key index, which does not matter, and the chunk before, which does.
+    let lengths = [VERSION_2.records + 64, 16 << 20, grown.len() - (4 << 20)];
+    let cut = lengths.map(|len| &grown[..len]);
+    for image in cut.into_iter().chain([&first[..VERSION_1.records + 64]]) {
+        let scene = Scene::new();
+        let segment = plant(&scene.location, image, None);
+        assert_refused(
+            Primary::start(&scene.location),
+            &["not a usable segment", "remove --force"],
+        );
+        assert!(is_intact(&segment, image));
+        assert_eq!(names(scene.location.dir()), [segment]);
+    }
+}
+
+#[test]
+fn a_grown_segment_is_adopted_with_the_flags_that_made_it_before_and_after_its_migration() {
+    let scene = Scene::new();
+    plant(&scene.location, &VERSION_2.image(), None);
+    let start = |timers| options().max_timers(timers).start(&scene.location);
+    assert_refused(start(VERSION_2.first_capacity - 1), &["room for 4 timers"]);
+    drop(start(VERSION_2.first_capacity).unwrap());
+    let _primary = start(VERSION_2.first_capacity).unwrap();
+    assert_carried_over(&scene.attach(), VERSION_2);
+}
+
+#[test]
+fn what_old_processes_add_to_the_file_during_the_wait_is_migrated() {
+    let (scene, image) = (Scene::new(), VERSION_2.image());
+    let segment = plant(&scene.location, &image[..16 << 20], None);
+    let mut old_process = releases::join(&segment, 0);
+    let mut grow_and_leave = |_: Option<&str>| {
+        if let Some(file) = old_process.take() {
+            file.write_all_at(&image, 0).unwrap();
+        }
+        ControlFlow::Continue(())
+    };
+    let _primary =
+        start_with(&PrimaryOptions::new(), &scene.location, &mut grow_and_leave).unwrap();
+    assert_carried_over(&scene.attach(), VERSION_2);
 }
 
 #[test]
 fn a_migration_waits_for_old_processes_and_then_lets_none_join() {
-    let (scene, image) = (Scene::new(), image());
-    let segment = plant(&scene.location, &image, None);
-    let old_process: Role = || {
-        let _lock = version1::join(&location().dir().join("segment"), hear()).unwrap();
-        linger();
-    };
-    let join = |entry| {
-        let mut child = scene.spawn(old_process);
-        child.tell(entry);
-        child.ready()
-    };
-    let mut first = join(0);
-    let mut primary = scene.spawn(|| {
-        crash::trap_after(0, pause);
-        say("ready");
-        let _primary = Primary::start(&location()).unwrap();
-        linger();
-    });
-    primary = primary.ready();
-    assert!(!within(200 * MS, || primary.is_paused()));
-    let mut last = join(255);
-    first.kill();
-    assert!(!within(200 * MS, || primary.is_paused()));
-    assert_eq!(names(scene.location.dir()), [segment.as_path()]);
+    for release in RELEASES {
+        let (scene, image) = (Scene::new(), release.image());
+        let segment = plant(&scene.location, &image, None);
+        let old_process: Role = || {
+            let _lock = releases::join(&location().dir().join("segment"), hear()).unwrap();
+            linger();
+        };
+        let join = |entry| {
+            let mut child = scene.spawn(old_process);
+            child.tell(entry);
+            child.ready()
+        };
+        let mut first = join(0);
+        let mut primary = scene.spawn(|| {
+            crash::trap_after(0, pause);
+            say("ready");
+            let _primary = Primary::start(&location()).unwrap();
+            linger();
+        });
+        primary = primary.ready();
+        assert!(!within(200 * MS, || primary.is_paused()));
+        let mut last = join(255);
+        first.kill();
+        assert!(!within(200 * MS, || primary.is_paused()));
+        assert_eq!(names(scene.location.dir()), [segment.as_path()]);
 
-    last.kill();
-    assert!(primary.meets_trap());
-    assert!((0..256).all(|entry| version1::join(&segment, entry).is_none()));
-    assert!(is_intact(&segment, &image));
-    primary.resume();
-    let _primary = primary.ready();
-    assert_carried_over(&scene.attach());
+        last.kill();
+        assert!(primary.meets_trap());
+        assert!((0..256).all(|entry| releases::join(&segment, entry).is_none()));
+        assert!(is_intact(&segment, &image));
+        primary.resume();
+        let _primary = primary.ready();
+        assert_carried_over(&scene.attach(), release);
+    }
 }
 
 /// Runs `victim` on a fresh old segment, and checks what the next primary makes of its remains.
 /// Returns whether the new segment was in place by then.
-fn trial(scene: &Scene, huge: Option<&Path>, victim: impl FnOnce()) -> bool {
-    let (image, dir) = (image(), scene.location.dir());
+fn trial(scene: &Scene, release: Release, huge: Option<&Path>, victim: impl FnOnce()) -> bool {
+    let (mut image, dir) = (release.image(), scene.location.dir());
     let segment = plant(&scene.location, &image, huge);
+    // Stands for an old process that has mapped the file, and is about to attach.
+    let latecomer = File::open(&segment).unwrap();
     victim();
-    let replaced = header(&File::open(&segment).unwrap()).unwrap()[0] != 1;
+    let replaced = header(&File::open(&segment).unwrap()).unwrap()[0] != release.version;
+    let [_, stage] = header(&latecomer).unwrap();
+    drop(latecomer);
+    assert!(!replaced || stage == Header::CLOSING, "it would attach to a file with no name");
+    image[releases::STAGE..][..4].copy_from_slice(&stage.to_ne_bytes());
     assert!(replaced || is_intact(&segment, &image));
 
     let primary = Primary::start(&scene.location).unwrap();
     assert_eq!(primary.huge_page_size().is_some(), huge.is_some());
-    assert_carried_over(&scene.attach());
+    assert_carried_over(&scene.attach(), release);
     drop(primary);
     assert_eq!(names(dir), [segment.as_path()]);
     if let Some(huge) = huge {
@@ -284,10 +371,10 @@ fn trial(scene: &Scene, huge: Option<&Path>, victim: impl FnOnce()) -> bool {
 }
 
 /// There are thousands of writes, so this takes both ends and a few between.
-fn kill_at_writes(huge: Option<&Path>) {
+fn kill_at_writes(release: Release, huge: Option<&Path>) {
     let scene = Scene::new();
     let kill_after = |writes: u64| {
-        trial(&scene, huge, || {
+        trial(&scene, release, huge, || {
             let mut child = scene.spawn(|| {
                 crash::trap_after(hear(), die);
                 let _primary = Primary::start(&location()).unwrap();
@@ -309,7 +396,7 @@ fn kill_at_writes(huge: Option<&Path>) {
 
 /// Stops a primary around each system call, and kills it once the files have changed once, twice
 /// and so on, until it gets as far as to listen for messages.
-fn kill_at_file_changes(huge: Option<&Path>) {
+fn kill_at_file_changes(release: Release, huge: Option<&Path>) {
     let scene = Scene::new();
     let files = || {
         let paths = [scene.location.dir()].into_iter().chain(huge).flat_map(names);
@@ -323,7 +410,7 @@ fn kill_at_file_changes(huge: Option<&Path>) {
     let (mut outcomes, mut listening) = (Vec::new(), false);
     while !listening {
         let changes = outcomes.len() + 1;
-        outcomes.push(trial(&scene, huge, || {
+        outcomes.push(trial(&scene, release, huge, || {
             let mut child = scene.spawn(|| {
                 trace(libc::PTRACE_TRACEME as _, 0);
                 pause();
@@ -345,8 +432,8 @@ fn kill_at_file_changes(huge: Option<&Path>) {
             child.kill();
         }));
     }
-    // The draft is made, reserved and filled. In huge pages its link comes first, and after the
-    // rename the old segment is closed, and loses its pages and its link.
+    // The draft is made, reserved and filled. In huge pages its link comes first. The old
+    // segment is closed, and after the rename it loses its pages and its link.
     let replaced = outcomes.iter().filter(|&&replaced| replaced).count();
     let least = if huge.is_some() { (4, 5) } else { (3, 2) };
     assert!(outcomes.is_sorted(), "{outcomes:?}");
@@ -360,21 +447,23 @@ fn trace(request: u16, pid: i32) {
 
 #[test]
 fn a_kill_at_a_write_of_a_migration_loses_nothing() {
-    kill_at_writes(None);
+    RELEASES.into_iter().for_each(|release| kill_at_writes(release, None));
 }
 
 #[test]
 fn a_kill_at_each_change_to_the_files_loses_nothing() {
-    kill_at_file_changes(None);
+    RELEASES.into_iter().for_each(|release| kill_at_file_changes(release, None));
 }
 
 #[test]
-#[ignore = "needs root, unshare(1) and 32 MiB of free 2 MiB huge pages"]
+#[ignore = "needs root, unshare(1) and 44 MiB of free 2 MiB huge pages"]
 fn a_kill_in_a_migration_of_huge_pages_loses_and_leaks_nothing() {
     with_private_mounts(|| {
-        let huge = only_huge_mount(32 * MIB);
-        kill_at_writes(Some(&huge));
-        kill_at_file_changes(Some(&huge));
+        let huge = only_huge_mount(44 * MIB);
+        for release in RELEASES {
+            kill_at_writes(release, Some(&huge));
+            kill_at_file_changes(release, Some(&huge));
+        }
     });
 }
 
@@ -382,7 +471,7 @@ fn a_kill_in_a_migration_of_huge_pages_loses_and_leaks_nothing() {
 #[ignore = "needs root, unshare(1) and 24 MiB of free 2 MiB huge pages"]
 fn too_little_room_for_both_segments_keeps_the_old_one() {
     with_private_mounts(|| {
-        let (location, image) = (location(), image());
+        let (location, image) = (location(), VERSION_1.image());
         mount_at(location.runtime_dir(), "tmpfs", "size=24M");
         let huge = only_huge_mount(24 * MIB);
         // Ordinary pages would have room for the first, and must not be taken in its place.
@@ -396,6 +485,24 @@ fn too_little_room_for_both_segments_keeps_the_old_one() {
             assert!(is_intact(&segment, &image));
             assert_eq!((names(location.dir()).len(), names(&huge).len()), (1, 1));
             fs::remove_dir_all(location.dir()).unwrap();
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root and unshare(1)"]
+fn too_little_room_for_the_chunks_is_reported_for_the_whole_copy() {
+    with_private_mounts(|| {
+        let (location, image) = (location(), VERSION_2.image());
+        // The copy lacks room for its first extent, its added timers, its keys and their index.
+        for spare in [10, 17, 19, 21].map(|mib| mib * MIB) {
+            let size = format!("size={}", image.len() as u64 + spare);
+            mount_at(location.runtime_dir(), "tmpfs", &size);
+            let segment = plant(&location, &image, None);
+            let figures = format!("needs {} bytes beside the old one", image.len());
+            assert_refused(Primary::start(&location), &[&figures, &format!("has {spare};")]);
+            assert!(is_intact(&segment, &image));
+            assert_eq!(names(location.dir()), [segment]);
         }
     });
 }

@@ -2,9 +2,9 @@
 
 mod example;
 mod install;
+#[path = "../../../tests/releases/mod.rs"]
+mod releases;
 mod support;
-#[path = "../../../tests/version-1/mod.rs"]
-mod version1;
 
 use std::fs;
 use std::process::Command;
@@ -48,10 +48,12 @@ fn giving_back_and_holding_touch_no_bad_memory() {
 }
 
 #[test]
-fn a_segment_of_version_1_is_refused_until_a_primary_has_migrated_it() {
-    let sandbox = Sandbox::new();
-    version1::plant(&sandbox.runtime.path().join("shmtimer-c"), &version1::image());
-    run(&mut sandbox.command(&[], sandbox.compile("tests/from_c/upgrading.c")));
+fn an_older_segment_is_refused_until_a_primary_has_migrated_it() {
+    for release in releases::RELEASES {
+        let sandbox = Sandbox::new();
+        releases::plant(&sandbox.runtime.path().join("shmtimer-c"), &release.image());
+        run(&mut sandbox.command(&[], sandbox.compile("tests/from_c/upgrading.c")));
+    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-// It starts on a segment of format version 1.
+// It starts on a segment that an earlier release made.
 
 #include "check.h"
 

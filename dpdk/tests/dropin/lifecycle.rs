@@ -3,8 +3,8 @@
 use shmtimer::Location;
 use shmtimer_primary::{HugePages, PrimaryOptions};
 
+use crate::releases::{self, RELEASES, Release};
 use crate::support::{Site, eventually};
-use crate::version1;
 
 const EINVAL: i64 = -libc::EINVAL as i64;
 const ENOMEM: i64 = -libc::ENOMEM as i64;
@@ -144,19 +144,23 @@ fn status_shows_the_programs_timers() {
 
 #[test]
 #[ignore = "needs DPDK, root and huge pages"]
-fn a_segment_of_version_1_is_replaced_only_if_a_run_that_has_ended_made_it() {
-    let (site, mut image) = (Site::new(), version1::image());
-    let segment = version1::plant(site.segment().parent().unwrap(), &image);
+fn an_older_segment_is_replaced_only_if_a_run_that_has_ended_made_it() {
+    RELEASES.into_iter().for_each(meet_the_segment_of);
+}
+
+fn meet_the_segment_of(release: Release) {
+    let (site, mut image) = (Site::new(), release.image());
+    let segment = releases::plant(site.segment().parent().unwrap(), &image);
     let mut primary = site.start("primary", &[]);
     assert!(primary.ask("init") < 0);
     assert!(primary.log().contains("another timer service"));
     assert!(std::fs::read(&segment).unwrap() == image);
 
     // The kind of slot 0 tells them apart, and the slot "ticks" is of the drop-in's kind.
-    let plain = version1::id("ticks") as u32 & !63;
-    image[version1::SLOTS..][..4].copy_from_slice(&plain.to_ne_bytes());
+    let plain = release.id("ticks") as u32 & !63;
+    image[release.slots..][..4].copy_from_slice(&plain.to_ne_bytes());
     std::fs::write(&segment, &image).unwrap();
-    let old_process = version1::join(&segment, 0).unwrap();
+    let old_process = releases::join(&segment, 0).unwrap();
     primary.expect(&[("init", 0), ("alloc", 1), ("finalize", 0)]);
     assert!(std::fs::read(&segment).unwrap() == image);
     drop(old_process);

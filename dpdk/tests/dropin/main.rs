@@ -7,6 +7,6 @@ mod compatibility;
 mod deaths;
 mod hosts;
 mod lifecycle;
+#[path = "../../../tests/releases/mod.rs"]
+mod releases;
 mod support;
-#[path = "../../../tests/version-1/mod.rs"]
-mod version1;

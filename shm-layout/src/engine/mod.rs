@@ -33,7 +33,7 @@ mod timer;
 
 pub use queue::Precision;
 pub use recovery::check::{Finding, Place};
-pub use recovery::migrate::migrate;
+pub(crate) use recovery::migrate::RecordWriter;
 pub use tables::registry::AdapterSettings;
 pub use timer::cancel::Found;
 pub use timer::commit::Arming;

@@ -4,7 +4,7 @@ use super::*;
 use crate::sync::{Array, Bits, Line, U8, U32, U64};
 
 pub const MAGIC: u64 = u64::from_le_bytes(*b"shmtimer");
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 #[derive(Default)]
 #[repr(C)]

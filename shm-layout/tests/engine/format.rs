@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use shmtimer_layout::format::*;
-use shmtimer_layout::{Arming, Policy, Schedule, Version1, migrate};
+use shmtimer_layout::{Arming, Policy, Schedule};
 
 use crate::crashes::drain;
 use crate::model::Op;
@@ -20,7 +20,7 @@ fn a_segment_takes_at_most_128_bytes_a_timer_and_16_mib_even_in_whole_huge_pages
 }
 
 /// This version, its fingerprint, and its size for a thousand and a million timers.
-const PINNED: (u32, u64, [usize; 2]) = (2, 0x5e18ad202b10839d, [14_807_680, 139_082_560]);
+const PINNED: (u32, u64, [usize; 2]) = (3, 0x5e18ad202b10839d, [14_807_680, 139_082_560]);
 
 #[test]
 fn the_layout_does_not_change_without_the_version() {
@@ -59,27 +59,23 @@ fn dump(world: &World) -> String {
 }
 
 #[test]
-fn a_segment_of_this_version_is_kept() {
+fn a_segment_left_by_this_version_opens_with_every_timer() {
     let path = format!("tests/engine/version-{VERSION}.words");
     if !std::fs::exists(&path).unwrap() {
         let world = World::new(KEPT_TIMERS);
         leave_behind(&world);
         std::fs::write(&path, dump(&world)).unwrap();
-        panic!("{path} was missing; commit it, with a test that opens it");
+        panic!("{path} was missing; commit it");
     }
+    let world = load(&std::fs::read_to_string(path).unwrap());
+    let process = world.join(2);
+    assert_eq!(process.reclaim(), [1]);
+    assert_has_every_timer(&process);
 }
 
-/// The reverse of [`dump`], into the words of a world.
+/// The reverse of [`dump`].
 fn load(text: &str) -> World {
-    load_into(World::new(KEPT_TIMERS), text)
-}
-
-/// Its world only lends its words, of which version 1 needs more.
-fn load_version_1() -> World {
-    load_into(World::new(10_000), include_str!("version-1.words"))
-}
-
-fn load_into(world: World, text: &str) -> World {
+    let world = World::new(KEPT_TIMERS);
     let words = world.storage.words();
     words.iter().for_each(|word| word.set(0));
     for line in text.lines() {
@@ -90,41 +86,8 @@ fn load_into(world: World, text: &str) -> World {
     world
 }
 
-#[test]
-fn a_segment_left_by_version_1_is_migrated_with_every_timer() {
-    let (old, world) = (load_version_1(), load(""));
-    assert_eq!(
-        migrate(Version1::view(old.storage.words()).unwrap(), world.storage.segment()),
-        Ok(0)
-    );
-    assert_has_every_timer(&world.join(2));
-}
-
-#[test]
-fn a_segment_left_by_version_2_opens_with_every_timer() {
-    let world = load(include_str!("version-2.words"));
-    let process = world.join(2);
-    assert_eq!(process.reclaim(), [1]);
-    assert_has_every_timer(&process);
-}
-
-#[test]
-fn a_damaged_segment_of_version_1_migrates_to_a_sound_one() {
-    let old = load_version_1();
-    let in_use: Vec<_> = old.storage.words()[6..].iter().filter(|word| word.get() != 0).collect();
-    let mut lost = 0;
-    for seed in 0..60 {
-        let (mut rng, world) = (fastrand::Rng::with_seed(seed), load(""));
-        let word = in_use[rng.usize(..in_use.len())];
-        word.set(word.get() ^ rng.u64(..) >> rng.u32(..64));
-        lost =
-            migrate(Version1::view(old.storage.words()).unwrap(), world.storage.segment()).unwrap();
-        assert_sound(&world.join(2));
-    }
-    assert!(lost > 0);
-}
-
-fn assert_has_every_timer(process: &Process) {
+/// Asserts that a process which has just joined finds what [`leave_behind`] left.
+pub fn assert_has_every_timer(process: &Process) {
     assert_sound(process);
     assert_eq!(process.find_callback("second"), Some(CallbackId(1)));
     let slots = [process.segment().tables.slots[0].id(), process.find_slot("served")];

@@ -7,6 +7,7 @@ mod damage;
 mod format;
 mod growth;
 mod keys;
+mod migration;
 mod model;
 mod pauses;
 mod postponing;

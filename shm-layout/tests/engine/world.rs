@@ -30,10 +30,15 @@ pub struct Snapshot(Vec<u64>, Vec<Option<u32>>);
 
 impl World {
     pub fn new(timers: u32) -> Self {
-        let storage = Storage::zeroed(Geometry::new(timers).unwrap());
-        storage.segment().lay_out(1, 0x5a17_0000, SlotKind::CallerClock);
+        let world = Self::blank(timers);
+        world.storage.segment().lay_out(1, 0x5a17_0000, SlotKind::CallerClock);
+        world
+    }
+
+    /// One whose segment is still zeroes.
+    pub fn blank(timers: u32) -> Self {
         Self {
-            storage,
+            storage: Storage::zeroed(Geometry::new(timers).unwrap()),
             descriptor_woken: false.into(),
             woken: RefCell::default(),
             key_words: RefCell::default(),

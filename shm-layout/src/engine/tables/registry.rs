@@ -29,7 +29,7 @@ impl Slot {
         (settings.ticks != 0 && settings.tick != 0).then_some(settings)
     }
 
-    pub(in crate::engine) fn set_adapter(&self, adapter: AdapterSettings) {
+    pub(crate) fn set_adapter(&self, adapter: AdapterSettings) {
         self.adapter_tick.set(adapter.tick);
         self.adapter_ticks.set(adapter.ticks);
         self.adapter_capacity.set(adapter.capacity);

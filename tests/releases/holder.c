@@ -1,10 +1,11 @@
-// Runs against the release that has format version 1. It leaves a timer in each state, prints the
-// ids, and then stays in the middle of a delivery until it is killed.
+// Runs against an earlier release, whose format is FORMAT_VERSION. It leaves a timer in each state,
+// prints the ids, and then stays in the middle of a delivery until it is killed.
 
 #include <inttypes.h>
 #include <shmtimer.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #define DAY (UINT64_C(86400) * 1000000000)
@@ -52,12 +53,45 @@ static void leave_adapter(void) {
     OK(shmtimer_adapter_arm_burst(adapter, &burst, 1, &done));
 }
 
+#if FORMAT_VERSION >= 2
+static void arm_key(const char *key, shmtimer_slot_id_t slot, const shmtimer_arm_t *arm) {
+    shmtimer_timer_id_t timer;
+    OK(shmtimer_arm_key(client, slot, key, strlen(key), arm, &timer));
+    name(key, timer);
+}
+
+static void give_back(const shmtimer_expiry_t *expiry, void *context) {
+    (void)context;
+    OK(shmtimer_give_back(expiry, 0));
+}
+
+static void leave_keys(shmtimer_slot_id_t served) {
+    shmtimer_callback_id_t sessions;
+    shmtimer_subscription_t *subscription;
+    OK(shmtimer_register_callback(client, "sessions", &sessions));
+    arm_key("retried", served, AT(50, .callback = sessions, .arg = 10));
+    OK(shmtimer_subscribe(client, sessions, &subscription));
+    for (int attempt = 1; attempt <= 2; attempt++)
+        OK(shmtimer_recv(subscription, SHMTIMER_FOREVER, give_back, NULL));
+    await_queued(sessions, 1);
+    arm_key("daily", served,
+            AT(FAR, .callback = sessions, .arg = 11, .period_ns = DAY,
+               .missed_ticks = SHMTIMER_MISSED_CATCH_UP, .backlog_ns = 3 * DAY));
+    arm_key("cancelled", served, AT(FAR, .callback = sessions));
+    OK(shmtimer_cancel_key(client, sessions, "cancelled", strlen("cancelled")));
+}
+#endif
+
 int main(void) {
     shmtimer_slot_id_t served, ticks, freed;
     shmtimer_callback_id_t jobs;
     shmtimer_timer_id_t timer;
     shmtimer_subscription_t *subscription;
     OK(shmtimer_attach(NULL, &client));
+#if FORMAT_VERSION >= 2
+    // Most of the timers then lie in a chunk.
+    OK(shmtimer_resize(client, 100));
+#endif
     OK(shmtimer_register_callback(client, "jobs", &jobs));
     OK(shmtimer_served_slot(client, &served));
     OK(shmtimer_alloc_slot(client, "ticks", SHMTIMER_SLOT_CALLER_CLOCK, &ticks));
@@ -88,6 +122,9 @@ int main(void) {
     arm("late", ticks, AT(300, .arg = 6));
     arm("periodic", ticks, AT(100, .arg = 7, .period_ns = 250));
     arm("early", ticks, AT(200, .arg = 8));
+#if FORMAT_VERSION >= 2
+    leave_keys(served);
+#endif
     OK(shmtimer_detached_timer(client, &timer));
     name("idle", timer);
     OK(shmtimer_timer(client, &timer));
