@@ -99,6 +99,19 @@ fn a_death_at_any_write_of_version_2_is_resolved_as_that_release_would() {
     assert!(deaths > 500);
 }
 
+/// The reader works this length out for itself, and finds the queues and the chunks by it.
+#[test]
+fn the_first_extent_of_version_2_is_as_long_as_that_release_made_it() {
+    const CAPACITY_WORD: usize = 5;
+    let mut file = OldFile::load(KEPT[1]);
+    for (timers, size) in [(1000, 14_807_680), (1_000_000, 139_082_560)] {
+        file.0.resize_with(size / 8, U64::default);
+        file.0[CAPACITY_WORD].set(timers);
+        assert!(OldSegment::view(&file.0).is_some());
+        assert!(OldSegment::view(&file.0[..(size - 64) / 8]).is_none());
+    }
+}
+
 #[test]
 fn a_description_names_owners_and_has_each_record_once() {
     for text in RELEASED {
