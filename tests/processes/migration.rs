@@ -432,10 +432,10 @@ fn kill_at_file_changes(release: Release, huge: Option<&Path>) {
             child.kill();
         }));
     }
-    // The draft is made, reserved and filled. In huge pages its link comes first. The old
-    // segment is closed, and after the rename it loses its pages and its link.
+    // The draft is made, reserved and filled, and the old segment closed. In huge pages the draft's
+    // link comes first, and after the rename the old segment loses its pages and its link.
     let replaced = outcomes.iter().filter(|&&replaced| replaced).count();
-    let least = if huge.is_some() { (4, 5) } else { (3, 2) };
+    let least = if huge.is_some() { (4, 4) } else { (3, 2) };
     assert!(outcomes.is_sorted(), "{outcomes:?}");
     assert!(outcomes.len() - replaced >= least.0 && replaced >= least.1, "{outcomes:?}");
 }
