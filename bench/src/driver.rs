@@ -32,7 +32,7 @@ pub struct Filter {
     /// Only these implementations
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     implementation: Vec<String>,
-    /// Only the README's table, which takes about eight minutes
+    /// Only the README's table, which takes about five minutes
     #[arg(long, conflicts_with_all = ["workload", "timers", "lists", "implementation"])]
     headline: bool,
     /// Only the work of a service core: many lists, served slots and periodic timers

@@ -110,6 +110,9 @@ pub trait Subscriber: Sized {
     /// Whether each queue is promised its expiries in deadline order.
     const IN_ORDER: bool = false;
 
+    /// Whether the lists come out the same, in shape and in memory, whatever order they are filled in.
+    const FILLS_ALIKE: bool = false;
+
     /// Attaches, and makes the timers of `shape`, each with its number as its argument.
     fn attach(prefix: &str, shape: Shape) -> Result<Self>;
 

@@ -62,6 +62,9 @@ pub struct RingSubscriber {
 }
 
 impl Subscriber for RingSubscriber {
+    // The links are inside the timers, and a timer's height in the skiplist is random.
+    const FILLS_ALIKE: bool = true;
+
     fn attach(prefix: &str, shape: Shape) -> Result<Self> {
         let eal = Eal::start(prefix, Role::Secondary, STOCK_FILE)?;
         // SAFETY: the EAL has started, and the shim returns null or a C string.
