@@ -1,66 +1,75 @@
 //! Counting expiries and their lateness.
 //!
-//! The counters are shared and guarded by no lock, so a run of expiries with the same list,
-//! callback ID and bucket is added at once. Within a poll, lateness only falls.
+//! A histogram is shared and guarded by no lock, so each addition to it is atomic. Expiries that
+//! follow each other are about equally late, and so are added up here first.
 
-use crate::format::{Lateness, Segment, State};
+use crate::format::{CallbackId, Lateness, Segment};
 
-/// Whose counters an expiry goes to. A served timer meets each in a different process.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Histograms {
-    List,
-    Callback,
-    Both,
-}
-
+/// Adds to one histogram, when the bucket changes and when it is dropped.
 pub(super) struct Recorder<'s> {
-    segment: &'s Segment<'s>,
-    histograms: Histograms,
-    /// The run's first state, and the least lateness of its bucket.
-    /// That of the timers counted so far, or zero, which no due timer has.
-    state: State,
+    histogram: &'s Lateness,
+    /// The least lateness of the bucket that is being counted, and the bucket's width.
     floor: u64,
+    width: u64,
     count: u64,
     sum: u64,
 }
 
 impl<'s> Recorder<'s> {
-    #[inline(always)]
-    pub fn new(segment: &'s Segment<'s>, histograms: Histograms) -> Self {
-        Self { segment, histograms, state: State(0), floor: 0, count: 0, sum: 0 }
+    #[inline]
+    pub fn new(histogram: &'s Lateness) -> Self {
+        Self { histogram, floor: 0, width: 0, count: 0, sum: 0 }
     }
 
     #[inline(always)]
-    pub fn note(&mut self, state: State, late: u64) {
-        if !state.is_like(self.state) || late < self.floor {
-            self.flush();
-            let floor = Lateness::bucket(late).checked_sub(1).and_then(Lateness::bound);
-            (self.state, self.floor) = (state, floor.unwrap_or(0));
+    pub fn note(&mut self, late: u64) {
+        if late.wrapping_sub(self.floor) >= self.width {
+            self.change_bucket(Lateness::bucket(late));
         }
         self.count += 1;
         self.sum = self.sum.wrapping_add(late);
     }
 
-    #[inline(always)]
-    pub fn flush(&mut self) {
-        let (count, sum) = (std::mem::take(&mut self.count), std::mem::take(&mut self.sum));
-        let state = std::mem::replace(&mut self.state, State(0));
-        let add = |lateness: &Lateness| {
-            lateness.buckets[Lateness::bucket(self.floor)].fetch_add(count);
-            lateness.sum.fetch_add(sum);
-        };
-        if count != 0 && self.histograms != Histograms::Callback {
-            add(&self.segment.list(state.list()).lateness);
-        }
-        if count != 0 && self.histograms != Histograms::List {
-            add(&self.segment.callback(state.callback()).lateness);
+    #[inline(never)]
+    fn change_bucket(&mut self, bucket: usize) {
+        self.flush();
+        self.floor = bucket.checked_sub(1).and_then(Lateness::bound).unwrap_or(0);
+        self.width = Lateness::bound(bucket).unwrap_or(u64::MAX) - self.floor;
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        if self.count != 0 {
+            self.histogram.buckets[Lateness::bucket(self.floor)].fetch_add(self.count);
+            self.histogram.sum.fetch_add(self.sum);
+            (self.count, self.sum) = (0, 0);
         }
     }
 }
 
 impl Drop for Recorder<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         self.flush();
+    }
+}
+
+/// Recorders for the callback IDs that a poll meets. IDs that share a place take turns in it.
+#[derive(Default)]
+pub(super) struct CallbackRecorders<'s>([Option<Recorder<'s>>; 8]);
+
+impl<'s> CallbackRecorders<'s> {
+    #[inline(always)]
+    pub fn note(&mut self, segment: &'s Segment, callback: CallbackId, late: u64) {
+        let histogram = &segment.callback(callback).lateness;
+        match &mut self.0[callback.index() % self.0.len()] {
+            Some(recorder) if std::ptr::eq(recorder.histogram, histogram) => recorder.note(late),
+            place => Self::take_over(place, histogram, late),
+        }
+    }
+
+    #[inline(never)]
+    fn take_over(place: &mut Option<Recorder<'s>>, histogram: &'s Lateness, late: u64) {
+        place.insert(Recorder::new(histogram)).note(late);
     }
 }

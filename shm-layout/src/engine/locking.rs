@@ -6,7 +6,7 @@
 //! stalled instead, so that later waiters know how long it has been, and need not wait themselves.
 
 use super::{Engine, Timer};
-use crate::format::{Holder, Intent, List, ListId, Lock, LockWord, SPARES};
+use crate::format::{Holder, Intent, List, ListId, Lock, LockWord, SPARES, Segment};
 use crate::skiplist::Skiplist;
 use crate::sync::{fence, in_order, relax};
 use crate::{Damage, Fault, Host, Result};
@@ -66,7 +66,12 @@ pub(super) struct ListGuard<'a> {
     _guard: Guard<'a>,
 }
 
-impl ListGuard<'_> {
+impl<'a> ListGuard<'a> {
+    #[inline(always)]
+    pub fn new(segment: &'a Segment<'a>, id: ListId, list: &'a List, guard: Guard<'a>) -> Self {
+        Self { id, list, skiplist: Skiplist::of(segment, list), _guard: guard }
+    }
+
     /// Whether a poller is waiting for this lock.
     #[inline(always)]
     pub fn is_wanted(&self) -> bool {
@@ -226,19 +231,9 @@ impl<'a, H: Host> Engine<'a, H> {
 
     #[inline(always)]
     pub(super) fn lock_list(&self, id: ListId, patience: Patience) -> Result<ListGuard<'_>> {
-        self.lock_list_with(id, patience, move || self.repair_list(id))
-    }
-
-    #[inline(always)]
-    pub(super) fn lock_list_with(
-        &self,
-        id: ListId,
-        patience: Patience,
-        repair: impl FnOnce() -> Result<()>,
-    ) -> Result<ListGuard<'_>> {
         let list = self.segment.list(id);
-        let _guard = self.lock(&list.lock, patience, repair)?;
-        Ok(ListGuard { id, list, skiplist: Skiplist::new(&self.segment, id), _guard })
+        let guard = self.lock(&list.lock, patience, move || self.repair_list(id))?;
+        Ok(ListGuard::new(&self.segment, id, list, guard))
     }
 
     /// Locks a list, or returns `None` if its holder outlasts `patience`.
@@ -271,9 +266,9 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Locks a list if nobody holds it, and no poller waits for it.
     #[inline(always)]
     pub(super) fn try_lock_list(&self, id: ListId) -> Option<ListGuard<'_>> {
-        let (list, skiplist) = (self.segment.list(id), Skiplist::new(&self.segment, id));
-        let _guard = (list.lock.wanted.get() == 0).then(|| self.try_lock(&list.lock))??;
-        Some(ListGuard { id, list, skiplist, _guard })
+        let list = self.segment.list(id);
+        let guard = (list.lock.wanted.get() == 0).then(|| self.try_lock(&list.lock))??;
+        Some(ListGuard::new(&self.segment, id, list, guard))
     }
 
     pub(super) fn lock_spare(&self, number: usize, patience: Patience) -> Result<SpareGuard<'a>> {

@@ -40,7 +40,7 @@ pub use timer::commit::Arming;
 pub use timer::delivery::{Claim, Delivery, Expiry, Ticket};
 pub use timer::event::{Burst, EventCell, EventPhase, EventRefusal};
 pub use timer::keyed::Keyed;
-pub use timer::poll::Polled;
+pub use timer::merge::Polled;
 pub use timer::post::Poster;
 pub use timer::sleep::Outlook;
 pub use timer::take::Limits;
@@ -48,7 +48,7 @@ pub use timer::take::Limits;
 use std::sync::Mutex;
 
 use self::locking::ListGuard;
-use self::timer::poll::Leftovers;
+use self::timer::merge::Leftovers;
 use crate::format::*;
 use crate::{Damage, Fault, Host, Result};
 

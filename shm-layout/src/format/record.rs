@@ -246,18 +246,11 @@ impl State {
             == Self(Phase::Pending as u64).with_list(list).0
     }
 
-    /// Whether it is a one-shot that is pending and in place on `list`, and is not late.
+    /// Both [`State::is_pending_on`] and [`State::is_in_place`].
     #[inline(always)]
-    pub fn is_plain_on(self, list: ListId) -> bool {
-        let flags = Self::PERIODIC | Self::DOOMED | Self::FILED | Self::LOOSE | Self::LATE;
-        self.0 & (Self::PHASE | Self::LIST | flags)
+    pub fn is_pending_in_place_on(self, list: ListId) -> bool {
+        self.0 & (Self::PHASE | Self::LIST | Self::DOOMED | Self::FILED | Self::LOOSE)
             == Self(Phase::Pending as u64 | Self::FILED).with_list(list).0
-    }
-
-    /// Whether the two differ in nothing but their generations.
-    #[inline(always)]
-    pub fn is_like(self, other: Self) -> bool {
-        self.0 as u32 == other.0 as u32
     }
 
     #[inline(always)]

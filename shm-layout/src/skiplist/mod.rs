@@ -32,7 +32,7 @@ pub use front::Front;
 pub use verify::Flaw;
 
 use crate::format::{
-    BLOCK_ENTRIES, Block, Entry, Head, Intent, ListId, MIN_ENTRIES, Record, Segment,
+    BLOCK_ENTRIES, Block, Entry, Head, Intent, List, ListId, MIN_ENTRIES, Record, Segment,
 };
 use crate::sync::{count_ones, in_order};
 use crate::{Damage, Result};
@@ -50,7 +50,12 @@ pub struct Skiplist<'a> {
 impl<'a> Skiplist<'a> {
     #[inline(always)]
     pub fn new(segment: &'a Segment<'a>, list: ListId) -> Self {
-        Self { segment, head: &segment.list(list).head }
+        Self::of(segment, segment.list(list))
+    }
+
+    #[inline(always)]
+    pub fn of(segment: &'a Segment<'a>, list: &'a List) -> Self {
+        Self { segment, head: &list.head }
     }
 
     #[inline(always)]

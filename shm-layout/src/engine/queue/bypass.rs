@@ -5,7 +5,7 @@
 //! whose head stands still soon takes no more entries, and one whose tail is locked takes none, so
 //! they take `Held` timers too.
 
-use crate::engine::histogram::{Histograms, Recorder};
+use crate::engine::histogram::Recorder;
 use crate::engine::locking::PAUSED_AFTER;
 use crate::engine::timer::take::Due;
 use crate::engine::{Claim, Engine, Expiry};
@@ -40,8 +40,8 @@ impl<'a, H: Host> Engine<'a, H> {
                     self.note_withdrawal(old);
                     queue.search_from.set(index + 1);
                     let now = clock().min(LATEST_NOW);
-                    Recorder::new(&self.segment, Histograms::Callback)
-                        .note(old, now.saturating_sub(due.deadline));
+                    Recorder::new(&self.segment.callback(old.callback()).lateness)
+                        .note(now.saturating_sub(due.deadline));
                     // The count of receipts is the holder's. The time tells deliveries apart as well.
                     return self.begin_queued_delivery(due, thread, now, now as u32).map(Some);
                 }

@@ -1,7 +1,7 @@
 //! The end of a queue where expiries are taken.
 
 use crate::engine::Engine;
-use crate::engine::histogram::{Histograms, Recorder};
+use crate::engine::histogram::Recorder;
 use crate::engine::locking::{Guard, Patience};
 use crate::engine::timer::delivery::{Claim, Delivery, Expiry};
 use crate::engine::timer::take::Due;
@@ -95,7 +95,7 @@ impl<'a, H: Host> Engine<'a, H> {
         let mut block = self.queue_block(callback, cursor.place.block())?;
         self.prefetch_entries(queue, block, cursor.place, tail.place);
         let (mut now, mut is_exact) = (clock(Precision::Rough).min(LATEST_NOW), false);
-        let mut recorder = Recorder::new(&self.segment, Histograms::Callback);
+        let mut recorder = Recorder::new(&self.segment.callback(callback).lateness);
 
         while limit > 0 && cursor.place != tail.place {
             let Some(entry) = block.timers.get(cursor.place.position()) else {
@@ -115,7 +115,7 @@ impl<'a, H: Host> Engine<'a, H> {
                 {
                     (now, is_exact) = (clock(Precision::Exact).min(LATEST_NOW), true);
                 }
-                recorder.note(taken.old, now.saturating_sub(taken.deadline));
+                recorder.note(now.saturating_sub(taken.deadline));
                 queue.head.receipts.add(1);
                 let (expiry, claim) =
                     self.begin_queued_delivery(taken, thread, now, queue.head.receipts.get())?;

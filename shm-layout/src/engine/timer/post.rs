@@ -1,24 +1,21 @@
 //! What a service core does with due timers: post them to their callback IDs' queues.
 //!
-//! It takes a run of timers under one hold of their list's lock. It keeps each queue's tail open
-//! from one list to the next, and publishes when a run is complete or nothing more is due, so it
-//! never waits to fill a batch.
+//! It keeps each queue's tail open from one timer to the next, and publishes when a run is complete
+//! or nothing more is due, so it never waits to fill a batch.
 //!
 //! A queue that cannot take a timer must delay no other. Its expiries wait here, in order, as
 //! `Held`: they can be cancelled, and a sweep after any death returns them to their lists.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
-use super::poll::Sink;
-use super::take::{Due, Step, Taker, Turn};
-use crate::engine::histogram::{Histograms, Recorder};
+use super::take::{Due, Sink, Taker};
 use crate::engine::locking::Patience;
 use crate::engine::queue::Tail;
 use crate::engine::{Engine, Limits, Polled, Timer};
-use crate::format::{CallbackId, Phase, SlotId};
+use crate::format::{CALLBACKS, CallbackId, Phase, SlotId};
 use crate::{Fault, Host, Result};
 
-/// The most timers posted, or entries moved, before a list is unlocked and the queues published.
+/// The most timers posted before the queues are published.
 const RUN: usize = if cfg!(loom) { 2 } else { 64 };
 
 pub struct Poster<'e, 'a, H: Host> {
@@ -26,22 +23,22 @@ pub struct Poster<'e, 'a, H: Host> {
     /// The queues posted to in this run, and the run's length.
     open: Vec<Tail<'a>>,
     run: usize,
+    /// Where in `open` each callback ID's tail was last.
+    places: [u8; CALLBACKS],
     /// The queues that are published, but whose subscribers are still to be notified.
     published: Vec<CallbackId>,
     held: BTreeMap<CallbackId, VecDeque<Timer<'a>>>,
-    recorder: Recorder<'e>,
 }
 
 impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     pub fn new(engine: &'e Engine<'a, H>) -> Self {
-        let recorder = Recorder::new(engine.segment(), Histograms::List);
         Self {
             engine,
             open: Vec::new(),
             run: 0,
+            places: [0; CALLBACKS],
             published: Vec::new(),
             held: BTreeMap::new(),
-            recorder,
         }
     }
 
@@ -53,72 +50,27 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
         polled
     }
 
-    /// Posts from one list until the run or the turn is over. For the latter, returns its next key.
-    #[inline(always)]
-    fn post_from(&mut self, taker: &mut Taker<'e, 'a, H>, turn: &Turn) -> Result<Option<u64>> {
-        let list = match taker.lock(turn, Patience::None) {
-            Err(Fault::Locked(_)) => {
-                self.end_run();
-                taker.lock(turn, taker.patience)?
-            }
-            list => list?,
-        };
-        let now = taker.now;
-        while self.run < RUN && taker.has_budget() {
-            list.skiplist.prefetch_front_for_write(turn.until);
-            match taker.step(&list, turn, |due| self.post(due, now))? {
-                Step::Took(_) => {
-                    self.run +=
-                        taker.fast_run(&list, turn, RUN.saturating_sub(self.run + 1), |due| {
-                            self.post(due, now)
-                        })
-                }
-                Step::Moved => {}
-                Step::Later(key) => return Ok(Some(key)),
-            }
-            self.run += 1;
-        }
-        Ok(None)
-    }
-
-    /// Queues or holds a due timer, unless it has just changed.
-    #[inline(always)]
-    fn post(&mut self, due: Due<'a>, now: u64) -> bool {
-        let taken = self.queue_or_hold(due);
-        if taken {
-            self.recorder.note(due.old, now - due.deadline);
-        }
-        taken
-    }
-
-    #[inline(always)]
-    fn queue_or_hold(&mut self, due: Due<'a>) -> bool {
-        let (engine, callback) = (self.engine, due.old.callback());
-        let may_overtake = !self.held.is_empty() && self.held.contains_key(&callback);
-        if !may_overtake
-            && let Some(tail) = self.tail(callback)
-            && engine.make_room(tail)
-        {
-            return tail.append(due);
-        }
-        self.hold(due)
-    }
-
     #[inline(always)]
     fn tail(&mut self, callback: CallbackId) -> Option<&mut Tail<'a>> {
-        match self.open.iter().rposition(|tail| tail.callback == callback) {
-            Some(position) => Some(&mut self.open[position]),
-            None => self.open_tail(callback),
+        let place = usize::from(self.places[callback.index()]);
+        match self.open.get(place).is_some_and(|tail| tail.callback == callback) {
+            true => self.open.get_mut(place),
+            false => self.open_tail(callback),
         }
     }
 
     #[inline(never)]
     fn open_tail(&mut self, callback: CallbackId) -> Option<&mut Tail<'a>> {
+        // Commits that fail open tails too, and do not count towards the run.
+        if self.open.len() >= RUN {
+            self.publish();
+        }
         let tail = self.engine.lock_tail(callback, Patience::None).or_else(|_| {
             // Its holder may be another service core, which wants one of ours.
             self.publish();
             self.engine.lock_tail(callback, Patience::Poller)
         });
+        self.places[callback.index()] = self.open.len() as u8;
         self.open.push(tail.ok()?);
         self.open.last_mut()
     }
@@ -131,7 +83,6 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     fn end_run(&mut self) {
         self.run = 0;
         self.publish();
-        self.recorder.flush();
         self.published.drain(..).for_each(|callback| self.engine.notify(callback));
     }
 
@@ -177,24 +128,24 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     }
 }
 
-impl<'e, 'a, H: Host> Sink<'e, 'a, H> for Poster<'e, 'a, H> {
+impl<'a, H: Host> Sink<'a> for Poster<'_, 'a, H> {
+    /// Queues the timer, or else holds it.
     #[inline(always)]
-    fn advance(&mut self, taker: &mut Taker<'e, 'a, H>, turn: &Turn) -> Result<Option<u64>> {
-        let outcome = self.post_from(taker, turn);
-        if self.run >= RUN {
-            self.end_run();
+    fn commit(&mut self, due: Due<'a>) -> bool {
+        let (engine, callback) = (self.engine, due.old.callback());
+        let may_overtake = !self.held.is_empty() && self.held.contains_key(&callback);
+        if !may_overtake
+            && let Some(tail) = self.tail(callback)
+            && engine.make_room(tail)
+        {
+            return tail.append(due);
         }
-        outcome
+        self.hold(due)
     }
 
-    fn take_loose(
-        &mut self,
-        taker: &mut Taker<'e, 'a, H>,
-        turn: &Turn,
-        timer: (u64, u32),
-    ) -> Result<()> {
-        let now = taker.now;
-        self.run += taker.take_loose(timer, turn, |due| self.post(due, now))?.iter().count();
+    #[inline(always)]
+    fn hand_over(&mut self, _: Due<'a>, _: u64) -> Result<()> {
+        self.run += 1;
         if self.run >= RUN {
             self.end_run();
         }

@@ -3,16 +3,19 @@
 //! A timer armed after the poll began is set aside for the next one, which keeps the order and lets
 //! the poll end.
 
-use crate::engine::locking::{ListGuard, Patience};
+use crate::engine::histogram::Recorder;
+use crate::engine::locking::{Guard, ListGuard, Patience};
 use crate::engine::{Engine, Timer};
 use crate::format::{
-    CallbackId, LATEST, LATEST_NOW, List, ListId, NEVER, Phase, SlotId, SlotKind, State,
+    LATEST, LATEST_NOW, List, ListId, NEVER, Phase, Segment, SlotId, SlotKind, State,
 };
-use crate::skiplist::{Front, Skiplist};
+use crate::skiplist::Front;
 use crate::{Damage, Host, Result};
 
 /// A poll limited to n timers also stops after filing n and this many postponed ones again.
 const SPARE_MOVES: usize = 1024;
+/// The most entries moved before the sink is flushed.
+const MOVES_PER_FLUSH: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -34,40 +37,36 @@ pub(in crate::engine) struct Due<'a> {
     pub taken: State,
 }
 
-/// The list being drained.
-#[derive(Clone, Copy)]
-pub(super) struct Turn {
-    pub list: ListId,
-    /// Its stamp when the poll began.
-    pub stamp: u32,
-    /// The key after which another list's turn comes.
-    pub until: u64,
+/// Where a poll's timers go: to a callback, or to queues.
+pub(super) trait Sink<'a> {
+    /// Takes a timer out of `Pending`, unless it has just changed. Its list may be locked.
+    fn commit(&mut self, due: Due<'a>) -> bool;
+
+    /// Follows each commit that succeeds, with no list locked.
+    fn hand_over(&mut self, due: Due<'a>, now: u64) -> Result<()>;
+
+    /// Lets go of whatever it holds, before the poll does something slow. No list is locked.
+    fn flush(&mut self) {}
 }
 
-impl Turn {
-    #[inline(always)]
-    pub fn plain(&self, state: State) -> Option<State> {
-        state.is_plain_on(self.list).then_some(state)
-    }
-
-    /// Admits only timers with `callback` and nothing special about them. All but the generation is
-    /// then known before the loop, and so is most of what a delivery works out.
-    #[inline(always)]
-    pub fn ordinary(&self, callback: CallbackId) -> impl Fn(State) -> Option<State> + use<> {
-        let model = State(0).pending(self.list, callback).with(State::FILED);
-        move |state| {
-            let rebuilt = state.bare(Phase::Free).without(State::KEYED).with(model.0);
-            (state.without(rebuilt.bare(Phase::Free).0) == model).then_some(rebuilt)
-        }
-    }
+/// A list that a poll takes from.
+pub(super) struct Source<'e> {
+    pub id: ListId,
+    pub list: &'e List,
+    /// What timers armed since the poll began are stamped with, or a later epoch.
+    stamp: u32,
+    recorder: Recorder<'e>,
 }
 
-pub(super) enum Step<'a> {
-    Took(Due<'a>),
-    /// The front entry was moved or removed, or its timer has just changed.
-    Moved,
-    /// The front entry has this key, which is too late.
-    Later(u64),
+impl<'e> Source<'e> {
+    /// Opens an epoch on the list, for a poll at `now`.
+    #[inline]
+    pub fn open(segment: &'e Segment, id: ListId, kind: SlotKind, now: u64) -> Self {
+        let list = segment.list(id);
+        // No user code runs in a served poll, so nothing there is too new.
+        let stamp = if kind == SlotKind::Served { 0 } else { list.beacon.open_epoch(now) };
+        Self { id, list, stamp, recorder: Recorder::new(&list.lateness) }
+    }
 }
 
 /// What a poll carries from one timer to the next.
@@ -75,7 +74,7 @@ pub(super) struct Taker<'e, 'a, H: Host> {
     pub engine: &'e Engine<'a, H>,
     pub slot: SlotId,
     pub now: u64,
-    pub patience: Patience,
+    patience: Patience,
     /// How many more timers it may take, and how many more entries it may move.
     pub left: usize,
     moves_left: usize,
@@ -106,177 +105,134 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     }
 
     #[inline(always)]
-    pub fn is_served(&self) -> bool {
+    fn is_served(&self) -> bool {
         self.slot.kind() == SlotKind::Served
     }
 
-    /// Locks the list whose turn it is, unless its slot has been freed.
-    #[inline(always)]
-    pub fn lock(&self, turn: &Turn, patience: Patience) -> Result<ListGuard<'e>> {
-        let (engine, id, served) = (self.engine, turn.list, self.is_served());
-        // A service core has other lists to see to, and leaves a rebuild to the primary's reclaimer.
-        let repair =
-            move || if served { engine.repair_list_quickly(id) } else { engine.repair_list(id) };
-        let list = engine.lock_list_with(id, patience, repair)?;
-        if list.is_wanted() {
-            list.list.lock.wanted.set(0);
-        }
-        engine.check_slot(self.slot).map(|()| list)
-    }
-
-    /// Deals with the front entry, whatever it is. There must be budget left.
-    ///
-    /// If its timer is due, `commit` takes it out of `Pending`, unless it has just changed.
+    /// Deals with a list's front entry, if it is filed no later than `until`, and returns the list's
+    /// earliest key. There must be budget left.
     #[inline(always)]
     pub fn step(
         &mut self,
-        list: &ListGuard,
-        turn: &Turn,
-        commit: impl FnOnce(Due<'a>) -> bool,
-    ) -> Result<Step<'a>> {
-        let front = match list.skiplist.front()? {
-            Some(front) if front.key <= turn.until => front,
-            front => {
-                let key = front.map_or(NEVER, |front| front.key);
-                list.list.beacon.set_earliest(key);
-                return Ok(Step::Later(key));
-            }
+        source: &mut Source<'e>,
+        until: u64,
+        sink: &mut impl Sink<'a>,
+    ) -> Result<u64> {
+        let list = self.lock(source, sink)?;
+        let Some(front) = list.skiplist.front()?.filter(|front| front.key <= until) else {
+            return list.publish_earliest();
         };
         let (timer, old) = self.engine.timer_at(front.timer)?;
         let deadline = timer.record.deadline().load();
         let is_next = (self.latest..=front.key).contains(&deadline);
-        if !(old.is_in_place() && old.is_pending_on(list.id) && is_next)
-            || self.is_too_new(timer, old, turn)
+        if !(old.is_pending_in_place_on(list.id) && is_next) || self.is_too_new(timer, old, source)
         {
-            self.moves_left -= 1;
-            return self.postpone(list, front, timer, old, deadline).map(|()| Step::Moved);
+            self.postpone(&list, front, timer, old, deadline)?;
+            return self.count_move(list, sink);
         }
 
-        let next =
+        let tick =
             if old.has(State::PERIODIC) { Some(self.next_tick(timer, deadline)?) } else { None };
-        let taken = old.without(State::LATE | if next.is_some() { 0 } else { State::FILED });
+        let taken = old.without(State::LATE | if tick.is_some() { 0 } else { State::FILED });
         let due = Due { timer, old, deadline, taken };
         list.begin_removing(front.timer, front.entry);
-        if !commit(due) {
-            self.moves_left -= 1;
-            return Ok(Step::Moved);
+        if !sink.commit(due) {
+            return self.count_move(list, sink);
         }
-        list.skiplist.pop(front)?;
-        if let Some((missed, key)) = next {
-            list.file_at(key, timer)?;
+        let mut next = list.skiplist.pop(front)?;
+        if let Some((missed, key)) = tick {
+            list.skiplist.insert(key, front.timer)?;
             self.count_missed(list.id, missed);
+            next = next.min(key);
         }
-        (self.left, self.latest) = (self.left - 1, deadline);
-        Ok(Step::Took(due))
+        list.list.beacon.set_earliest(next);
+        drop(list);
+        self.hand_over(source, due, sink).map(|()| next)
     }
 
-    /// The key of the front entry, if that ends the turn. It spares a poll that fires one timer a
-    /// second and third taking of the lock.
+    /// Locks a list, unless its slot has been freed.
     #[inline(always)]
-    pub fn peek_end(&self, list: &ListGuard, turn: &Turn) -> Option<u64> {
-        let key = list.skiplist.front().ok()?.map_or(NEVER, |front| front.key);
-        (key > turn.until).then(|| {
-            list.list.beacon.set_earliest(key);
-            key
+    fn lock(&self, source: &Source<'e>, sink: &mut impl Sink<'a>) -> Result<ListGuard<'e>> {
+        let guard = match self.engine.try_lock(&source.list.lock) {
+            Some(guard) => guard,
+            None => self.wait_for(source, sink)?,
+        };
+        let list = ListGuard::new(self.engine.segment(), source.id, source.list, guard);
+        if list.is_wanted() {
+            list.list.lock.wanted.set(0);
+        }
+        self.engine.check_slot(self.slot).map(|()| list)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wait_for(&self, source: &Source<'e>, sink: &mut impl Sink<'a>) -> Result<Guard<'e>> {
+        let (engine, id) = (self.engine, source.id);
+        sink.flush();
+        // A service core has other lists to see to, and leaves a rebuild to the primary's reclaimer.
+        engine.lock(&source.list.lock, self.patience, || match self.is_served() {
+            true => engine.repair_list_quickly(id),
+            false => engine.repair_list(id),
         })
     }
 
-    /// Does in half the instructions what further steps would, for as long as the lock is free and
-    /// the front has not been postponed, and is a plain one-shot that `admit` gives back. It locks the
-    /// list for each timer, and calls `each` under no lock. Returns whether it took any.
+    /// Ends a step that moved an entry, or lost a race for its timer.
     #[inline(always)]
-    pub fn fast_path(
-        &mut self,
-        turn: &Turn,
-        admit: impl Fn(State) -> Option<State>,
-        commit: impl Fn(Due<'a>) -> bool,
-        mut each: impl FnMut(Due<'a>) -> Result<()>,
-    ) -> Result<bool> {
-        let Self { engine, mut left, mut latest, .. } = *self;
-        let list = engine.segment.list(turn.list);
-        let Some(drain) = Skiplist::new(&engine.segment, turn.list).drain() else {
-            return Ok(false);
-        };
-        while left > 0
-            && let Some(guard) = engine.try_lock(&list.lock)
-            && let Some(due) =
-                drain.pop(|front| engine.take_plain(list, turn, latest, front, &admit, &commit))
-        {
-            drop(guard);
-            (left, latest) = (left - 1, due.deadline);
-            each(due)?;
+    fn count_move(&mut self, list: ListGuard, sink: &mut impl Sink<'a>) -> Result<u64> {
+        self.moves_left -= 1;
+        let key = list.publish_earliest();
+        drop(list);
+        if self.moves_left.is_multiple_of(MOVES_PER_FLUSH) {
+            sink.flush();
         }
-        let took = left != self.left;
-        (self.left, self.latest) = (left, latest);
-        Ok(took)
+        key
     }
 
-    /// As [`Taker::fast_path`], for up to `most` timers under the one hold of `list`. Returns how many.
     #[inline(always)]
-    pub fn fast_run(
+    fn hand_over(
         &mut self,
-        list: &ListGuard,
-        turn: &Turn,
-        most: usize,
-        mut commit: impl FnMut(Due<'a>) -> bool,
-    ) -> usize {
-        let Self { engine, mut latest, .. } = *self;
-        let Some(drain) = list.skiplist.drain() else { return 0 };
-        let take = |_: &usize| {
-            drain
-                .pop(|front| {
-                    engine.take_plain(
-                        list.list,
-                        turn,
-                        latest,
-                        front,
-                        |old| turn.plain(old),
-                        &mut commit,
-                    )
-                })
-                .inspect(|due| latest = due.deadline)
-                .is_some()
-        };
-        let taken = (0..most.min(self.left)).take_while(take).count();
-        (self.left, self.latest) = (self.left - taken, latest);
-        taken
+        source: &mut Source,
+        due: Due<'a>,
+        sink: &mut impl Sink<'a>,
+    ) -> Result<()> {
+        (self.left, self.latest) = (self.left - 1, due.deadline);
+        source.recorder.note(self.now - due.deadline);
+        sink.hand_over(due, self.now)
     }
 
-    /// Takes record `index`, which a pass over the loose set found due at `deadline` on the list
-    /// of `turn`, if it still is. It touches no skiplist.
+    /// Takes record `index`, which a pass over the loose set found due at `deadline`, if it still
+    /// is. It touches no skiplist.
     #[cold]
     pub fn take_loose(
         &mut self,
+        source: &mut Source,
         (deadline, index): (u64, u32),
-        turn: &Turn,
-        commit: impl FnOnce(Due<'a>) -> bool,
-    ) -> Result<Option<Due<'a>>> {
+        sink: &mut impl Sink<'a>,
+    ) -> Result<()> {
         let (timer, old) = self.engine.timer_at(index)?;
-        if !old.is_pending_on(turn.list)
+        if !old.is_pending_on(source.id)
             || deadline < self.latest
-            || self.is_too_new(timer, old, turn)
+            || self.is_too_new(timer, old, source)
         {
-            return Ok(None);
+            return Ok(());
         }
         let missed = if old.has(State::PERIODIC) { self.next_tick(timer, deadline)?.0 } else { 0 };
         let running = old.without(State::LATE).with_phase(Phase::Running).keeping_entry_of(old);
         let due = Due { timer, old, deadline, taken: running.with_phase(Phase::Pending) };
-        if !self.engine.commit_loose(timer, running, deadline, || commit(due)) {
-            return Ok(None);
+        if !self.engine.commit_loose(timer, running, deadline, || sink.commit(due)) {
+            return Ok(());
         }
-        self.count_missed(turn.list, missed);
-        (self.left, self.latest) = (self.left - 1, deadline);
-        Ok(Some(due))
+        self.count_missed(source.id, missed);
+        self.hand_over(source, due, sink)
     }
 
     /// Whether a timer was armed in an epoch from this poll's first to the present one.
     #[inline(always)]
-    fn is_too_new(&self, timer: Timer, state: State, turn: &Turn) -> bool {
-        let age = |epoch: u32| epoch.wrapping_sub(turn.stamp);
-        let present = || self.engine.segment.list(turn.list).beacon.stamp();
+    fn is_too_new(&self, timer: Timer, state: State, source: &Source) -> bool {
+        let age = |epoch: u32| epoch.wrapping_sub(source.stamp);
         state.has(State::LATE)
             && !self.is_served()
-            && age(timer.record.stamp.get()) <= age(present())
+            && age(timer.record.stamp.get()) <= age(source.list.beacon.stamp())
     }
 
     /// How many ticks a periodic timer has missed, and where it waits during its delivery.
@@ -341,31 +297,15 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     }
 }
 
-impl<'a, H: Host> Engine<'a, H> {
-    /// Commits the taking of the front timer, if it is next after `latest` and `admit` gives back its state.
-    #[inline(always)]
-    fn take_plain(
-        &self,
-        list: &List,
-        turn: &Turn,
-        latest: u64,
-        front: Front,
-        admit: impl FnOnce(State) -> Option<State>,
-        commit: impl FnOnce(Due<'a>) -> bool,
-    ) -> Option<Due<'a>> {
-        let record = self.segment.records.get(front.timer as usize)?;
-        let old = admit(record.state())?;
-        let timer = Timer::new(record, front.timer, old);
-        let due = Due { timer, old, deadline: front.key, taken: old.without(State::FILED) };
-        let is_next = latest <= front.key && front.key <= turn.until;
-        list.intent.entry.set(front.entry);
-        list.intent.begin(front.timer, list.head.len.get().wrapping_sub(1));
-        // The commit fails if the deadline is not the key.
-        (is_next && commit(due)).then_some(due)
-    }
-}
-
 impl ListGuard<'_> {
+    /// Raises the published earliest key to the front entry's, and returns that.
+    #[inline]
+    fn publish_earliest(&self) -> Result<u64> {
+        let key = self.skiplist.front()?.map_or(NEVER, |front| front.key);
+        self.list.beacon.set_earliest(key);
+        Ok(key)
+    }
+
     /// Moves the front entry to a later key.
     #[inline(always)]
     pub(super) fn move_front(&self, front: Front, key: u64) -> Result<()> {
