@@ -30,6 +30,7 @@ impl<'s> Recorder<'s> {
         self.sum = self.sum.wrapping_add(late);
     }
 
+    #[cold]
     #[inline(never)]
     fn change_bucket(&mut self, bucket: usize) {
         self.flush();
@@ -56,20 +57,21 @@ impl Drop for Recorder<'_> {
 
 /// Recorders for the callback IDs that a poll meets. IDs that share a place take turns in it.
 #[derive(Default)]
-pub(super) struct CallbackRecorders<'s>([Option<Recorder<'s>>; 8]);
+pub(super) struct CallbackRecorders<'s>([Option<(CallbackId, Recorder<'s>)>; 8]);
 
 impl<'s> CallbackRecorders<'s> {
     #[inline(always)]
     pub fn note(&mut self, segment: &'s Segment, callback: CallbackId, late: u64) {
-        let histogram = &segment.callback(callback).lateness;
         match &mut self.0[callback.index() % self.0.len()] {
-            Some(recorder) if std::ptr::eq(recorder.histogram, histogram) => recorder.note(late),
-            place => Self::take_over(place, histogram, late),
+            Some((owner, recorder)) if *owner == callback => recorder.note(late),
+            _ => self.take_over(segment, callback).note(late),
         }
     }
 
+    #[cold]
     #[inline(never)]
-    fn take_over(place: &mut Option<Recorder<'s>>, histogram: &'s Lateness, late: u64) {
-        place.insert(Recorder::new(histogram)).note(late);
+    fn take_over(&mut self, segment: &'s Segment, callback: CallbackId) -> &mut Recorder<'s> {
+        let recorder = Recorder::new(&segment.callback(callback).lateness);
+        &mut self.0[callback.index() % self.0.len()].insert((callback, recorder)).1
     }
 }

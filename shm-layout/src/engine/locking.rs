@@ -88,9 +88,7 @@ impl<'a> ListGuard<'a> {
     /// Names a timer, before its `entry` here is removed or replaced.
     #[inline(always)]
     pub fn begin_removing(&self, index: u32, entry: u32) {
-        self.list.intent.entry.set(entry);
-        self.list.intent.begin(index, self.skiplist.len().wrapping_sub(1));
-        in_order();
+        self.list.begin_removing(index, entry);
     }
 
     /// Lowers the published earliest key. It comes before the commit, so no death can hide a timer.

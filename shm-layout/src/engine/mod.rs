@@ -40,10 +40,9 @@ pub use timer::commit::Arming;
 pub use timer::delivery::{Claim, Delivery, Expiry, Ticket};
 pub use timer::event::{Burst, EventCell, EventPhase, EventRefusal};
 pub use timer::keyed::Keyed;
-pub use timer::merge::Polled;
 pub use timer::post::Poster;
 pub use timer::sleep::Outlook;
-pub use timer::take::Limits;
+pub use timer::take::{Limits, Polled};
 
 use std::sync::Mutex;
 

@@ -1,7 +1,7 @@
 //! One lcore's list in one slot, and the spares that stand in for a list's lock.
 
 use super::{Head, Lateness, ListId, Lock, NEVER};
-use crate::sync::{Pair, U16, U32, U64};
+use crate::sync::{Pair, U16, U32, U64, in_order};
 
 /// Waiters spin on the lock and idle polls read the beacon. Neither may take a cache line from the
 /// holder, so each part from the beacon on starts one.
@@ -23,6 +23,14 @@ pub struct List {
 }
 
 impl List {
+    /// Names a timer, before its `entry` here is removed or replaced. Only the lock's holder may.
+    #[inline(always)]
+    pub fn begin_removing(&self, timer: u32, entry: u32) {
+        self.intent.entry.set(entry);
+        self.intent.begin(timer, self.head.len.get().wrapping_sub(1));
+        in_order();
+    }
+
     pub fn armed(&self) -> u64 {
         self.intent.armed.get().wrapping_add(self.armed_unlocked.get())
     }

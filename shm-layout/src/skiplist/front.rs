@@ -3,69 +3,88 @@
 //! The first block is sorted once, and its order consumed from the front. An entry that joins
 //! the block later is compared with the head of that order, until too many have.
 
-use super::{Skiplist, locate, rank};
+use super::{Skiplist, rank};
 use crate::format::{BLOCK_ENTRIES, Block, Entry, NEVER};
 use crate::sync::{Bits, U8, count_ones, in_order, prefetch, prefetch_for_write};
 use crate::{Damage, Result};
 
 /// Up to this many latecomers are cheaper to look through than the block is to sort again.
 const MAX_UNSORTED: usize = 6;
-/// A record is fetched this many places before its turn, which is time enough to take it from
-/// another core's cache.
-const LOOKAHEAD: usize = 6;
+
+/// Where a list's first block was when it was last looked up.
+#[derive(Clone, Copy)]
+pub struct FirstBlock<'a> {
+    id: u32,
+    block: &'a Block,
+    entries: &'a [Entry; BLOCK_ENTRIES],
+}
 
 #[derive(Clone, Copy)]
 pub struct Front<'a> {
     pub key: u64,
     pub timer: u32,
+    first: FirstBlock<'a>,
+    position: usize,
+    /// The block's positions that are.
+    occupied: u64,
+}
+
+impl Front<'_> {
     /// For [`Skiplist::remove`].
-    pub entry: u32,
-    block: &'a Block,
-    entries: &'a [Entry; BLOCK_ENTRIES],
+    #[inline(always)]
+    pub fn entry(self) -> u32 {
+        self.first.id * BLOCK_ENTRIES as u32 + self.position as u32
+    }
 }
 
 impl<'a> Skiplist<'a> {
     #[inline(always)]
     pub fn front(self) -> Result<Option<Front<'a>>> {
+        self.front_in(&mut None)
+    }
+
+    /// As [`Skiplist::front`], for a caller that comes again and again, and keeps `known` meanwhile.
+    #[inline(always)]
+    pub fn front_in(self, known: &mut Option<FirstBlock<'a>>) -> Result<Option<Front<'a>>> {
         if self.len() == 0 {
             return Ok(None);
         }
         let id = self.head.first.get();
-        let (block, entries) = (self.block(id)?, self.entries(id)?);
-        let position = self.earliest_in(entries, block.occupied.get()).ok_or(Damage::Block)?;
-        Ok(Some(Front {
-            key: entries[position].key(),
-            timer: entries[position].timer.get(),
-            entry: id * BLOCK_ENTRIES as u32 + position as u32,
-            block,
-            entries,
-        }))
+        let first = match *known {
+            Some(first) if first.id == id => first,
+            _ => {
+                *known.insert(FirstBlock { id, block: self.block(id)?, entries: self.entries(id)? })
+            }
+        };
+        let occupied = first.block.occupied.get();
+        let position = self.earliest_in(first.entries, occupied).ok_or(Damage::Block)?;
+        let entry = &first.entries[position];
+        Ok(Some(Front { key: entry.key(), timer: entry.timer.get(), first, position, occupied }))
     }
 
     /// Removes what [`Skiplist::front`] has just returned. Returns the next key, or `NEVER`.
     ///
     /// If damage hides the next key, it returns the old one, and the next look reports the damage.
     #[inline(always)]
-    pub fn pop(self, Front { key, entry, block, entries, .. }: Front) -> Result<u64> {
-        let (id, position) = locate(entry);
-        let (occupied, len) = (block.occupied.get() & !(1 << position), self.len().wrapping_sub(1));
-        block.occupied.store(occupied);
+    pub fn pop(self, Front { key, first, position, occupied, .. }: Front) -> Result<u64> {
+        let (occupied, len) = (occupied & !(1 << position), self.len().wrapping_sub(1));
+        first.block.occupied.store(occupied);
         in_order();
         self.head.len.set(len);
-        let cursor =
-            self.head.cursor.get().wrapping_add((self.head.sorted.get() >> position) as u32 & 1);
-        self.head.cursor.set(cursor);
+        self.head.cursor.add((self.head.sorted.get() >> position) as u32 & 1);
         if occupied == 0 || len < self.head.least_len.get() {
-            return self.next_key_after_tidying(id, key);
+            self.tidy(first.id)?;
+            return Ok(self.first_key().unwrap_or(key));
         }
-        self.prefetch_record(entries, cursor as usize + LOOKAHEAD);
-        Ok(self.earliest_in(entries, occupied).map_or(key, |next| entries[next].key()))
+        let Some(next) = self.earliest_in(first.entries, occupied) else { return Ok(key) };
+        let next = &first.entries[next];
+        self.record(next.timer.get()).into_iter().for_each(prefetch_for_write);
+        Ok(next.key())
     }
 
     #[inline(never)]
-    fn next_key_after_tidying(self, id: u32, old: u64) -> Result<u64> {
-        self.tidy(id)?;
-        Ok(self.front().map_or(old, |front| front.map_or(NEVER, |front| front.key)))
+    pub fn first_key(self) -> Result<u64> {
+        Ok(self.front()?.map_or(NEVER, |front| front.key))
     }
 
     /// The position of the first block's earliest entry. Mostly the cursor is on it.
@@ -83,13 +102,6 @@ impl<'a> Skiplist<'a> {
         usize::from(self.head.order[cursor % BLOCK_ENTRIES].get()) % BLOCK_ENTRIES
     }
 
-    /// Past the end of the order it fetches a record that has had its turn, which does no harm.
-    #[inline(always)]
-    fn prefetch_record(self, entries: &[Entry; BLOCK_ENTRIES], cursor: usize) {
-        let timer = entries[self.position_at(cursor)].timer.get();
-        self.segment.records.get(timer as usize).into_iter().for_each(prefetch_for_write);
-    }
-
     #[inline(never)]
     fn search(self, entries: &[Entry; BLOCK_ENTRIES], occupied: u64) -> Option<usize> {
         let mut latecomers = occupied & !self.head.sorted.get();
@@ -105,6 +117,7 @@ impl<'a> Skiplist<'a> {
     /// Shows `hint` the timers that came within `LOOKAHEAD` of the front when it last moved.
     #[inline(always)]
     pub fn upcoming(self, mut hint: impl FnMut(u32)) {
+        const LOOKAHEAD: usize = 6;
         let Some(entries) = self.segment.entries.get(self.head.first.get() as usize) else {
             return;
         };
@@ -135,14 +148,14 @@ impl<'a> Skiplist<'a> {
     fn sort_first(self, entries: &[Entry; BLOCK_ENTRIES], occupied: u64) {
         if self.head.sorted.get() == 0 {
             // All at once: a prefetch that misses the TLB stalls, and so they stall side by side.
-            self.prefetch_records(entries, occupied);
+            let record = |position: usize| self.record(entries[position].timer.get()).ok();
+            Bits(occupied).filter_map(record).for_each(prefetch_for_write);
             self.prefetch_second_block();
         }
         let order = rank::ascending(entries, occupied);
         self.head.order.iter().zip(order).for_each(|(cell, position)| cell.set(position));
         self.head.cursor.set(0);
         self.head.sorted.set(occupied);
-        (0..=LOOKAHEAD).for_each(|cursor| self.prefetch_record(entries, cursor));
     }
 
     /// Five entries take less than a cache line.

@@ -28,7 +28,7 @@ mod reshape;
 mod staging;
 mod verify;
 
-pub use front::Front;
+pub use front::{FirstBlock, Front};
 pub use verify::Flaw;
 
 use crate::format::{

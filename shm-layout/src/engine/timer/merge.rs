@@ -6,27 +6,19 @@
 
 use arrayvec::ArrayVec;
 
-use super::take::{Sink, Source, Taker};
+use super::take::{Polled, Sink, Source, Taker};
 use super::tournament::{Player, Tournament};
 use crate::engine::Engine;
 use crate::engine::recovery::loose::Scope;
 use crate::format::{LCORES, ListId, NEVER};
 use crate::sync::Bits;
-use crate::{Damage, Fault, Host, Result};
+use crate::{Host, Result};
 
 /// How many records a poll searches for a paused holder's timers: half a millisecond's worth if it
 /// is limited, and otherwise eight times that.
 const SEARCH_SLICE: usize = 1 << 17;
 /// For how many nanoseconds leftovers stand in for a new pass over the loose set.
 const LEFTOVERS_KEEP: u64 = 10_000_000;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Polled {
-    pub fired: usize,
-    /// The lcores whose lists were damaged, and how the last of them was.
-    pub damaged: u128,
-    pub damage: Option<Damage>,
-}
 
 /// Loose timers that were found due. They are only hints.
 #[derive(Default)]
@@ -50,9 +42,6 @@ struct Merge<'e> {
     sources: ArrayVec<Source<'e>, LCORES>,
     tournament: Tournament,
     loose: Found,
-    /// The lcores whose lists are passed by, because their holders are not running.
-    stalled: u128,
-    polled: Polled,
 }
 
 impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
@@ -65,48 +54,38 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
             sources: ArrayVec::new(),
             tournament: Tournament::default(),
             loose: Found::default(),
-            stalled: 0,
-            polled: Polled::default(),
         };
         merge.begin(self.engine, count != usize::MAX);
-        loop {
+        while self.has_budget() {
             let next_loose = merge.loose.timers.last().map_or(NEVER, |&(deadline, _)| deadline);
-            self.take_from_lists(merge, self.now.min(next_loose), sink)?;
-            if merge.loose.timers.is_empty() {
-                break;
+            let horizon = merge.tournament.horizon();
+            self.take_from_lists(merge, self.now.min(next_loose).min(horizon), sink);
+            if horizon < self.now && horizon < merge.tournament.winner().key {
+                merge.begin_tournament(self.passed());
             }
-            self.take_from_loose(merge, merge.next_key(), sink)?;
-            if !self.has_budget() {
+            if !merge.loose.timers.is_empty() {
+                self.take_from_loose(merge, merge.next_key(), sink)?;
+            } else if merge.next_key() == NEVER {
                 break;
             }
         }
-        if merge.stalled != 0 {
+        if self.stalled != 0 {
             self.search_stalled(merge, count, sink)?;
         }
         if !merge.loose.timers.is_empty() {
             merge.keep_leftovers(self.engine);
         }
-        Ok(Polled { fired: count - self.left, ..merge.polled })
+        self.outcome(count)
     }
 
     /// Takes the timers that are filed no later than `until`.
     #[inline(never)]
-    fn take_from_lists(
-        &mut self,
-        merge: &mut Merge<'e>,
-        until: u64,
-        sink: &mut impl Sink<'a>,
-    ) -> Result<()> {
+    fn take_from_lists(&mut self, merge: &mut Merge<'e>, until: u64, sink: &mut impl Sink<'a>) {
         let mut winner = merge.tournament.winner();
         while winner.key <= until && self.has_budget() {
-            let source = &mut merge.sources[winner.number];
-            let key = match self.step(source, winner.key, sink) {
-                Ok(key) => key,
-                Err(fault) => merge.pass_by(winner.number, fault).map(|()| NEVER)?,
-            };
+            let key = self.step(&mut merge.sources[winner.number], winner.key, sink);
             winner = merge.tournament.replay(Player { key, ..winner });
         }
-        Ok(())
     }
 
     /// Takes the loose timers that are due no later than `until`.
@@ -118,7 +97,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         until: u64,
         sink: &mut impl Sink<'a>,
     ) -> Result<()> {
-        while self.left > 0
+        while self.has_budget()
             && let Some(timer) = merge.loose.timers.pop_if(|&mut (deadline, _)| deadline <= until)
         {
             let list = self.engine.timer_at(timer.1)?.1.list();
@@ -144,7 +123,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         sink.flush();
         let slice = if count == usize::MAX { 8 * SEARCH_SLICE } else { SEARCH_SLICE };
         let evacuate = |&lcore: &usize| engine.evacuate(slot.list(lcore), now, slice);
-        if Bits(merge.stalled).filter(evacuate).count() > 0 && self.has_budget() {
+        if Bits(self.stalled).filter(evacuate).count() > 0 && self.has_budget() {
             merge.find_loose(engine, false);
             self.latest = 0;
             self.take_from_loose(merge, NEVER, sink)?;
@@ -165,8 +144,18 @@ impl<'e> Merge<'e> {
         for id in lists().filter(|&id| segment.list(id).beacon.earliest_of_all() <= now) {
             self.sources.push(Source::open(segment, id, slot.kind(), now));
         }
-        let earliest = |number: usize| self.sources[number].list.beacon.earliest();
-        self.tournament.begin(self.sources.len(), earliest);
+        self.begin_tournament(0);
+    }
+
+    /// The lists of the lcores in `passed` take no part.
+    #[inline]
+    fn begin_tournament(&mut self, passed: u128) {
+        let mut keys = ArrayVec::<_, LCORES>::new();
+        keys.extend(self.sources.iter().map(|source| match passed >> source.id.lcore() & 1 {
+            0 => source.list.beacon.earliest(),
+            _ => NEVER,
+        }));
+        self.tournament.begin(&keys);
     }
 
     /// No timer that is still to be taken from a list is due before this.
@@ -177,21 +166,6 @@ impl<'e> Merge<'e> {
     fn source(&mut self, list: ListId) -> Option<&mut Source<'e>> {
         let found = self.sources.binary_search_by_key(&list.index(), |source| source.id.index());
         found.ok().map(|number| &mut self.sources[number])
-    }
-
-    /// Notes why a list drops out, unless `fault` ends the whole poll.
-    #[cold]
-    fn pass_by(&mut self, number: usize, fault: Fault) -> Result<()> {
-        let lcore = 1 << self.sources[number].id.lcore();
-        match fault {
-            Fault::Locked(_) => self.stalled |= lcore,
-            Fault::Damaged(damage) => {
-                self.polled.damaged |= lcore;
-                self.polled.damage = Some(damage);
-            }
-            _ => return Err(fault),
-        }
-        Ok(())
     }
 
     #[cold]

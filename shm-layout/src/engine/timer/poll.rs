@@ -1,8 +1,7 @@
 //! Polling a slot, and running a callback for each timer that is due.
 
 use super::delivery::Expiry;
-use super::merge::Polled;
-use super::take::{Due, Limits, Sink, Taker};
+use super::take::{Due, Limits, Polled, Sink, Taker};
 use crate::engine::Engine;
 use crate::engine::histogram::CallbackRecorders;
 use crate::format::{NEVER, SlotId};

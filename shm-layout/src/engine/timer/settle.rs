@@ -93,7 +93,7 @@ impl<H: Host> Engine<'_, H> {
             let (timer, state) = self.timer_at(front.timer)?;
             let deadline = timer.record.deadline().get().min(LATEST);
             if !state.is_in_place() {
-                self.evict(list, timer, front.entry)?;
+                self.evict(list, timer, front.entry())?;
             } else if state.is_pending_on(list.id) && deadline > key {
                 list.move_front(front, deadline)?;
                 *horizon = deadline.min(*horizon);

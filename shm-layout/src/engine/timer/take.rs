@@ -7,10 +7,10 @@ use crate::engine::histogram::Recorder;
 use crate::engine::locking::{Guard, ListGuard, Patience};
 use crate::engine::{Engine, Timer};
 use crate::format::{
-    LATEST, LATEST_NOW, List, ListId, NEVER, Phase, Segment, SlotId, SlotKind, State,
+    LATEST, LATEST_NOW, List, ListId, NEVER, Phase, Segment, SlotId, SlotKind, State, Tenancy,
 };
-use crate::skiplist::Front;
-use crate::{Damage, Host, Result};
+use crate::skiplist::{FirstBlock, Front, Skiplist};
+use crate::{Damage, Fault, Host, Result};
 
 /// A poll limited to n timers also stops after filing n and this many postponed ones again.
 const SPARE_MOVES: usize = 1024;
@@ -27,6 +27,14 @@ pub struct Limits {
     pub patient: bool,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Polled {
+    pub fired: usize,
+    /// The lcores whose lists were damaged, and how the last of them was.
+    pub damaged: u128,
+    pub damage: Option<Damage>,
+}
+
 /// A due timer, as a poll or a subscriber read it.
 #[derive(Clone, Copy)]
 pub(in crate::engine) struct Due<'a> {
@@ -35,6 +43,15 @@ pub(in crate::engine) struct Due<'a> {
     pub deadline: u64,
     /// `old`, with the flags that it is to have once it is taken.
     pub taken: State,
+}
+
+/// A front entry whose time has come, and what was read of its timer, which cannot be taken.
+#[derive(Clone, Copy)]
+struct Unready<'e, 'a> {
+    front: Front<'e>,
+    timer: Timer<'a>,
+    state: State,
+    deadline: u64,
 }
 
 /// Where a poll's timers go: to a callback, or to queues.
@@ -55,6 +72,7 @@ pub(super) struct Source<'e> {
     pub list: &'e List,
     /// What timers armed since the poll began are stamped with, or a later epoch.
     stamp: u32,
+    first: Option<FirstBlock<'e>>,
     recorder: Recorder<'e>,
 }
 
@@ -65,7 +83,7 @@ impl<'e> Source<'e> {
         let list = segment.list(id);
         // No user code runs in a served poll, so nothing there is too new.
         let stamp = if kind == SlotKind::Served { 0 } else { list.beacon.open_epoch(now) };
-        Self { id, list, stamp, recorder: Recorder::new(&list.lateness) }
+        Self { id, list, stamp, first: None, recorder: Recorder::new(&list.lateness) }
     }
 }
 
@@ -81,6 +99,13 @@ pub(super) struct Taker<'e, 'a, H: Host> {
     /// The deadline of the timer taken last.
     pub latest: u64,
     aside: Vec<Timer<'a>>,
+    tenancy: &'e Tenancy,
+    /// The lcores whose lists it passes by, since their holders are not running or they are damaged.
+    pub stalled: u128,
+    damaged: u128,
+    damage: Option<Damage>,
+    /// What has ended it early.
+    fault: Option<Fault>,
 }
 
 impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
@@ -96,6 +121,11 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
             moves_left: limits.count.saturating_add(SPARE_MOVES),
             latest: 0,
             aside: Vec::new(),
+            tenancy: &engine.segment.slot(slot).tenancy,
+            stalled: 0,
+            damaged: 0,
+            damage: None,
+            fault: None,
         })
     }
 
@@ -109,83 +139,141 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         self.slot.kind() == SlotKind::Served
     }
 
-    /// Deals with a list's front entry, if it is filed no later than `until`, and returns the list's
-    /// earliest key. There must be budget left.
+    pub fn passed(&self) -> u128 {
+        self.stalled | self.damaged
+    }
+
+    /// How a poll for `count` timers has gone.
+    #[inline]
+    pub fn outcome(&self, count: usize) -> Result<Polled> {
+        let polled =
+            Polled { fired: count - self.left, damaged: self.damaged, damage: self.damage };
+        self.fault.map_or(Ok(polled), Err)
+    }
+
+    /// Deals with a list's front entry, if it is filed no later than `until`. Returns the list's
+    /// earliest key, or `NEVER` if the poll is to pass it by. There must be budget left.
     #[inline(always)]
-    pub fn step(
+    pub fn step(&mut self, source: &mut Source<'e>, until: u64, sink: &mut impl Sink<'a>) -> u64 {
+        match self.try_step(source, until, sink) {
+            Ok(key) => key,
+            Err(fault) => self.pass_by(source.id, fault),
+        }
+    }
+
+    #[inline(always)]
+    fn try_step(
         &mut self,
         source: &mut Source<'e>,
         until: u64,
         sink: &mut impl Sink<'a>,
     ) -> Result<u64> {
-        let list = self.lock(source, sink)?;
-        let Some(front) = list.skiplist.front()?.filter(|front| front.key <= until) else {
-            return list.publish_earliest();
+        let (guard, list) = (self.lock(source, sink)?, source.list);
+        let skiplist = Skiplist::of(&self.engine.segment, list);
+        let Some(front) = skiplist.front_in(&mut source.first)?.filter(|front| front.key <= until)
+        else {
+            return Ok(self.step_past(source, guard, None, sink));
         };
         let (timer, old) = self.engine.timer_at(front.timer)?;
         let deadline = timer.record.deadline().load();
         let is_next = (self.latest..=front.key).contains(&deadline);
-        if !(old.is_pending_in_place_on(list.id) && is_next) || self.is_too_new(timer, old, source)
+        if !(old.is_pending_in_place_on(source.id) && is_next)
+            || self.is_too_new(timer, old, source)
         {
-            self.postpone(&list, front, timer, old, deadline)?;
-            return self.count_move(list, sink);
+            return Ok(self.step_past(
+                source,
+                guard,
+                Some(Unready { front, timer, state: old, deadline }),
+                sink,
+            ));
         }
 
         let tick =
             if old.has(State::PERIODIC) { Some(self.next_tick(timer, deadline)?) } else { None };
         let taken = old.without(State::LATE | if tick.is_some() { 0 } else { State::FILED });
         let due = Due { timer, old, deadline, taken };
-        list.begin_removing(front.timer, front.entry);
+        list.begin_removing(front.timer, front.entry());
         if !sink.commit(due) {
-            return self.count_move(list, sink);
+            self.moves_left -= 1;
+            return Ok(front.key);
         }
-        let mut next = list.skiplist.pop(front)?;
+        let mut next = skiplist.pop(front)?;
         if let Some((missed, key)) = tick {
-            list.skiplist.insert(key, front.timer)?;
-            self.count_missed(list.id, missed);
+            skiplist.insert(key, front.timer)?;
+            self.count_missed(source.id, missed);
             next = next.min(key);
         }
-        list.list.beacon.set_earliest(next);
-        drop(list);
+        list.beacon.set_earliest(next);
+        drop(guard);
         self.hand_over(source, due, sink).map(|()| next)
     }
 
     /// Locks a list, unless its slot has been freed.
     #[inline(always)]
-    fn lock(&self, source: &Source<'e>, sink: &mut impl Sink<'a>) -> Result<ListGuard<'e>> {
-        let guard = match self.engine.try_lock(&source.list.lock) {
-            Some(guard) => guard,
-            None => self.wait_for(source, sink)?,
-        };
-        let list = ListGuard::new(self.engine.segment(), source.id, source.list, guard);
-        if list.is_wanted() {
-            list.list.lock.wanted.set(0);
+    fn lock(&self, source: &Source<'e>, sink: &mut impl Sink<'a>) -> Result<Guard<'e>> {
+        let lock = &source.list.lock;
+        match self.engine.try_lock(lock) {
+            Some(guard) if lock.wanted.get() == 0 && self.tenancy.is_open_as(self.slot.0) => {
+                Ok(guard)
+            }
+            guard => self.lock_slowly(source, guard, sink),
         }
-        self.engine.check_slot(self.slot).map(|()| list)
     }
 
     #[cold]
     #[inline(never)]
-    fn wait_for(&self, source: &Source<'e>, sink: &mut impl Sink<'a>) -> Result<Guard<'e>> {
-        let (engine, id) = (self.engine, source.id);
-        sink.flush();
+    fn lock_slowly(
+        &self,
+        source: &Source<'e>,
+        guard: Option<Guard<'e>>,
+        sink: &mut impl Sink<'a>,
+    ) -> Result<Guard<'e>> {
+        let (engine, id, lock) = (self.engine, source.id, &source.list.lock);
         // A service core has other lists to see to, and leaves a rebuild to the primary's reclaimer.
-        engine.lock(&source.list.lock, self.patience, || match self.is_served() {
+        let repair = || match self.is_served() {
             true => engine.repair_list_quickly(id),
             false => engine.repair_list(id),
-        })
+        };
+        let wait = || {
+            sink.flush();
+            engine.lock(lock, self.patience, repair)
+        };
+        let guard = guard.map_or_else(wait, Ok)?;
+        lock.wanted.set(0);
+        engine.check_slot(self.slot).map(|()| guard)
     }
 
-    /// Ends a step that moved an entry, or lost a race for its timer.
-    #[inline(always)]
-    fn count_move(&mut self, list: ListGuard, sink: &mut impl Sink<'a>) -> Result<u64> {
-        self.moves_left -= 1;
-        let key = list.publish_earliest();
+    /// Ends a step that takes nothing.
+    #[inline(never)]
+    fn step_past(
+        &mut self,
+        source: &Source<'e>,
+        guard: Guard<'e>,
+        unready: Option<Unready<'e, 'a>>,
+        sink: &mut impl Sink<'a>,
+    ) -> u64 {
+        let list = ListGuard::new(&self.engine.segment, source.id, source.list, guard);
+        let moved = unready.map_or(Ok(()), |unready| self.postpone(&list, unready));
+        let key = moved.and_then(|()| list.publish_earliest());
         drop(list);
-        if self.moves_left.is_multiple_of(MOVES_PER_FLUSH) {
+        if unready.is_some() && self.moves_left.is_multiple_of(MOVES_PER_FLUSH) {
             sink.flush();
         }
-        key
+        key.unwrap_or_else(|fault| self.pass_by(source.id, fault))
+    }
+
+    /// Notes why a list drops out of the poll, and returns the key that it has from then on.
+    #[cold]
+    #[inline(never)]
+    fn pass_by(&mut self, list: ListId, fault: Fault) -> u64 {
+        match fault {
+            Fault::Locked(_) => self.stalled |= 1 << list.lcore(),
+            Fault::Damaged(damage) => {
+                (self.damaged, self.damage) = (self.damaged | 1 << list.lcore(), Some(damage));
+            }
+            _ => (self.fault, self.moves_left, self.stalled) = (Some(fault), 0, 0),
+        }
+        NEVER
     }
 
     #[inline(always)]
@@ -253,16 +341,11 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
 
     /// Files a front entry that cannot be taken now under a later key, or removes it if it is stale.
     #[inline(always)]
-    fn postpone(
-        &mut self,
-        list: &ListGuard,
-        front: Front,
-        timer: Timer<'a>,
-        state: State,
-        deadline: u64,
-    ) -> Result<()> {
+    fn postpone(&mut self, list: &ListGuard, unready: Unready<'e, 'a>) -> Result<()> {
+        let Unready { front, timer, state, deadline } = unready;
+        self.moves_left -= 1;
         if !state.is_in_place() {
-            return self.engine.evict(list, timer, front.entry);
+            return self.engine.evict(list, timer, front.entry());
         } else if !state.needs_entry() || state.list() != list.id {
             return Err(Damage::Block.into());
         }
@@ -301,7 +384,7 @@ impl ListGuard<'_> {
     /// Raises the published earliest key to the front entry's, and returns that.
     #[inline]
     fn publish_earliest(&self) -> Result<u64> {
-        let key = self.skiplist.front()?.map_or(NEVER, |front| front.key);
+        let key = self.skiplist.first_key()?;
         self.list.beacon.set_earliest(key);
         Ok(key)
     }
@@ -309,7 +392,7 @@ impl ListGuard<'_> {
     /// Moves the front entry to a later key.
     #[inline(always)]
     pub(super) fn move_front(&self, front: Front, key: u64) -> Result<()> {
-        self.begin_removing(front.timer, front.entry);
+        self.begin_removing(front.timer, front.entry());
         self.skiplist.pop(front)?;
         self.skiplist.insert(key, front.timer)
     }

@@ -9,92 +9,108 @@
 //!
 //! When the winner's key changes, it plays again the losers on its way to the root. That is one
 //! comparison for each doubling of the lists, and no branch depends on a key.
+//!
+//! A node is one word: the key's distance from the least that the tournament began with, and below
+//! that the player's number. So keys are told apart only up to a horizon, four years of nanoseconds on.
 
 use std::hint::select_unpredictable;
 
 use arrayvec::ArrayVec;
 
-use crate::format::{LCORES, NEVER};
+use crate::format::LCORES;
+
+const NUMBER_BITS: u32 = LCORES.ilog2();
+const FARTHEST: u64 = u64::MAX >> NUMBER_BITS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Player {
     pub key: u64,
-    /// Its place among the keys that began the tournament.
+    /// Its place among the keys that began the tournament. The lower wins a tie.
     pub number: usize,
 }
 
-/// A power of two of nodes, so that every replay is as long as the last.
 #[derive(Default)]
-pub(super) struct Tournament(ArrayVec<Player, LCORES>);
+pub(super) struct Tournament {
+    least: u64,
+    /// A power of two of them, so that every replay is as long as the last.
+    nodes: ArrayVec<u64, LCORES>,
+}
 
 impl Tournament {
-    /// Plays every match among `players`. It works in place, since moving the tree would cost more.
+    /// Plays every match. It works in place, since moving the tree would cost more.
     #[inline]
-    pub fn begin(&mut self, players: usize, key: impl Fn(usize) -> u64) {
-        let player =
-            |number| Player { key: if number < players { key(number) } else { NEVER }, number };
-        self.0.clear();
-        self.0.extend((0..players.next_power_of_two()).map(|_| Player { key: NEVER, number: 0 }));
-        self.0[0] = self.play(1, &player);
+    pub fn begin(&mut self, keys: &[u64]) {
+        self.least = keys.iter().copied().fold(u64::MAX, u64::min).min(u64::MAX - FARTHEST);
+        self.nodes.clear();
+        self.nodes.extend((0..keys.len().next_power_of_two()).map(|_| u64::MAX));
+        self.nodes[0] = self.play(1, keys);
     }
 
     /// Returns the winner at `node`.
     #[inline]
-    fn play(&mut self, node: usize, player: &impl Fn(usize) -> Player) -> Player {
-        if let Some(number) = node.checked_sub(self.0.len()) {
-            return player(number);
+    fn play(&mut self, node: usize, keys: &[u64]) -> u64 {
+        if let Some(number) = node.checked_sub(self.nodes.len()) {
+            return keys.get(number).map_or(u64::MAX, |&key| self.pack(Player { key, number }));
         }
-        let (left, right) = (self.play(2 * node, player), self.play(2 * node + 1, player));
-        let winner;
-        (winner, self.0[node]) = ranked(left, right);
-        winner
+        let (left, right) = (self.play(2 * node, keys), self.play(2 * node + 1, keys));
+        self.nodes[node] = left.max(right);
+        left.min(right)
     }
 
-    /// If its key is `NEVER`, it may be none of the players.
+    /// The last key that is told from later ones. A winner past it may be anybody, or nobody, and
+    /// the tournament must begin again.
+    #[inline]
+    pub fn horizon(&self) -> u64 {
+        self.least + (FARTHEST - 1)
+    }
+
     #[inline(always)]
     pub fn winner(&self) -> Player {
-        self.0[0]
+        self.unpack(self.nodes[0])
     }
 
-    /// Finds the next winner, now that the last one has become `player`. It stays ahead of its equals.
+    /// Finds the next winner, now that the last one has become `player`.
     #[inline(always)]
-    pub fn replay(&mut self, mut player: Player) -> Player {
-        let nodes = self.0.as_mut_slice();
+    pub fn replay(&mut self, player: Player) -> Player {
+        let (mut winner, nodes) = (self.pack(player), self.nodes.as_mut_slice());
         let mut node = (nodes.len() + player.number) / 2;
         while node > 0 {
-            (player, nodes[node]) = ranked(player, nodes[node]);
+            let (rival, upset) = (nodes[node], nodes[node] < winner);
+            nodes[node] = select_unpredictable(upset, winner, rival);
+            winner = select_unpredictable(upset, rival, winner);
             node /= 2;
         }
-        nodes[0] = player;
-        player
+        nodes[0] = winner;
+        self.unpack(winner)
     }
-}
 
-/// The winner and the loser. A tie goes to `first`.
-#[inline(always)]
-fn ranked(first: Player, second: Player) -> (Player, Player) {
-    let upset = second.key < first.key;
-    let pick = |this: Player, otherwise: Player| Player {
-        key: select_unpredictable(upset, this.key, otherwise.key),
-        number: select_unpredictable(upset, this.number, otherwise.number),
-    };
-    (pick(second, first), pick(first, second))
+    #[inline(always)]
+    fn pack(&self, Player { key, number }: Player) -> u64 {
+        key.saturating_sub(self.least).min(FARTHEST) << NUMBER_BITS | number as u64
+    }
+
+    #[inline(always)]
+    fn unpack(&self, node: u64) -> Player {
+        Player { key: self.least + (node >> NUMBER_BITS), number: node as usize % LCORES }
+    }
 }
 
 #[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
+    use crate::format::{LATEST, NEVER};
 
     #[test]
     fn the_winner_has_the_least_key_among_any_number_of_players() {
         let (mut rng, mut tournament) = (fastrand::Rng::with_seed(1), Tournament::default());
         for players in 1..=LCORES {
-            let mut keys: Vec<_> = (0..players).map(|_| rng.u64(..100)).collect();
-            tournament.begin(players, |number| keys[number]);
+            let start = rng.u64(..LATEST - 100_000);
+            let mut keys: Vec<_> = (0..players).map(|_| start + rng.u64(..100)).collect();
+            tournament.begin(&keys);
             for _ in 0..500 {
                 let Player { key, number } = tournament.winner();
-                assert_eq!((key, key), (keys[number], *keys.iter().min().unwrap()));
-                keys[number] = (key + rng.u64(..50)).saturating_sub(5);
+                assert_eq!(Some((key, number)), keys.iter().copied().zip(0..).min());
+                keys[number] += rng.u64(..50);
                 let next = tournament.replay(Player { key: keys[number], number });
                 assert_eq!(next, tournament.winner());
             }
@@ -102,17 +118,19 @@ mod tests {
     }
 
     #[test]
-    fn a_winner_stays_ahead_of_its_equals() {
+    fn keys_past_the_horizon_win_only_past_it() {
         let mut tournament = Tournament::default();
-        tournament.begin(5, |number| if number == 3 { 1 } else { 7 });
-        let tied = Player { key: 7, number: 3 };
-        assert_eq!(tournament.replay(tied), tied);
+        tournament.begin(&[LATEST, 5, LATEST - 1]);
+        assert!(tournament.replay(Player { key: NEVER, number: 1 }).key > tournament.horizon());
+        tournament.begin(&[LATEST, NEVER, LATEST - 1]);
+        assert_eq!(tournament.winner(), Player { key: LATEST - 1, number: 2 });
+        assert!(tournament.horizon() >= LATEST);
     }
 
     #[test]
     fn nobody_wins_without_players() {
         let mut tournament = Tournament::default();
-        tournament.begin(0, |_| unreachable!());
+        tournament.begin(&[]);
         assert_eq!(tournament.winner().key, NEVER);
     }
 }
