@@ -125,11 +125,16 @@ pub(crate) unsafe fn closure(
     context: *mut c_void,
 ) -> Result<impl Fn(&Expiry) + Send + Sync> {
     let (handler, context) = (required(handler, "handler")?, context.expose_provenance());
-    Ok(move |expiry: &Expiry| {
-        let (mut room, context) =
-            (MaybeUninit::uninit(), std::ptr::with_exposed_provenance_mut(context));
-        let shown = show(expiry, &mut room);
-        // SAFETY: as for this function.
-        frame::enter(slice::from_ref(shown), None, || unsafe { handler(&shown.public, context) });
-    })
+    Ok(
+        #[inline(always)]
+        move |expiry: &Expiry| {
+            let (mut room, context) =
+                (MaybeUninit::uninit(), std::ptr::with_exposed_provenance_mut(context));
+            let shown = show(expiry, &mut room);
+            // SAFETY: as for this function.
+            frame::enter(slice::from_ref(shown), None, || unsafe {
+                handler(&shown.public, context)
+            });
+        },
+    )
 }

@@ -137,8 +137,10 @@ pub unsafe extern "C" fn shmtimer_recv_batch(
         if batch.is_empty() {
             return waited.map(|_| 0);
         }
-        let expiries: Vec<_> =
-            batch.iter().map(|one| *show(one, &mut MaybeUninit::uninit())).collect();
+        let mut room = Box::new_uninit_slice(batch.len());
+        batch.iter().zip(&mut room).for_each(|(one, room)| _ = show(one, room));
+        // SAFETY: each has just been written.
+        let expiries = unsafe { room.assume_init() };
         let pointers: Vec<_> = expiries.iter().map(|shown| &raw const shown.public).collect();
         let mut batch: Vec<_> = batch.into_iter().map(Some).collect();
         // SAFETY: the caller gave this function for this context, and the arrays outlast it.

@@ -141,8 +141,13 @@ impl Client {
         };
         let limits = Limits { now: now.map_err(Error::Misuse)?, count: poll.limit, patient: false };
         let _delivering = Delivering::begin();
-        let polled =
-            engine.poll(slot.0, poll.lcores.to_bits(), limits, |expiry| callback(&Expiry(*expiry)));
+        let polled = engine.poll(
+            slot.0,
+            poll.lcores.to_bits(),
+            limits,
+            #[inline(always)]
+            |expiry| callback(&Expiry(*expiry)),
+        );
         self.explain(polled.and_then(|p| p.damage.map_or(Ok(p.fired), |damage| Err(damage.into()))))
     }
 

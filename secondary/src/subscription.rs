@@ -121,8 +121,15 @@ impl Subscription {
     ) -> Result<usize> {
         let (mut count, mut end) = (0, None);
         while count < limit {
-            let taken =
-                self.take((limit - count).min(LONGEST_TAKE), |delivery| batch.push(delivery))?;
+            let most = (limit - count).min(LONGEST_TAKE);
+            if self.client.engine()?.has_posts(self.callback.0) {
+                batch.reserve(most);
+            }
+            let taken = self.take(
+                most,
+                #[inline(always)]
+                |delivery| batch.push(delivery),
+            )?;
             count += taken;
             if taken == 0
                 && !self.wait(if count == 0 { timeout } else { Duration::ZERO }, &mut end)?

@@ -48,12 +48,20 @@ impl Schedule {
 
     /// For an expiry delivered at `now`, whose first tick was at `deadline`: how many further
     /// ticks it stands for, and the deadline of the next expiry.
+    #[inline]
     pub fn advance(self, deadline: u64, now: u64) -> (u64, u64) {
-        let late = now.saturating_sub(deadline);
+        match now.saturating_sub(deadline) < self.period.get() {
+            true => (0, self.tick(deadline, 1)),
+            false => self.catch_up(deadline, now),
+        }
+    }
+
+    fn catch_up(self, deadline: u64, now: u64) -> (u64, u64) {
+        let late = now - deadline;
         let behind = late / self.period;
         let missed = match self.policy {
-            Policy::Delay if behind > 0 => return (behind, self.tick(now, 1)),
-            Policy::Skip | Policy::Delay => behind,
+            Policy::Delay => return (behind, self.tick(now, 1)),
+            Policy::Skip => behind,
             Policy::CatchUp(backlog) => {
                 let too_old = late.saturating_sub(backlog).div_ceil(self.period.get());
                 too_old.clamp(behind.saturating_sub(MAX_BACKLOG_TICKS), behind)
@@ -70,6 +78,7 @@ impl Schedule {
         }
     }
 
+    #[inline]
     fn tick(self, start: u64, periods: u64) -> u64 {
         start.saturating_add(periods.saturating_mul(self.period.get())).min(LATEST)
     }

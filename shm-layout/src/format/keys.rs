@@ -17,7 +17,7 @@ use std::ops::{ControlFlow, Range};
 use siphasher::sip::SipHasher13;
 
 use super::*;
-use crate::sync::{Array, U32, U64};
+use crate::sync::{Array, U32, U64, prefetch, prefetch_for_write};
 use crate::{Damage, Fault, Result};
 
 /// How many buckets, from its own on, a key may use in one level. A level is then about two
@@ -62,6 +62,11 @@ impl CellHead {
     #[inline]
     fn is_of(self, state: State) -> bool {
         self.0 & !0xffff & !0 >> HOME_BITS == Self::generation_bits(state)
+    }
+
+    #[inline]
+    fn len(self) -> Option<NonZeroU8> {
+        NonZeroU8::new(self.0 as u8 % 128).filter(|len| usize::from(len.get()) <= MAX_KEY)
     }
 
     /// Whether the two differ at most in their homes.
@@ -229,9 +234,41 @@ impl<'a> Segment<'a> {
     }
 
     /// The key of record `index`, on the same terms.
+    #[inline]
     pub fn key_of(&self, index: u32, state: State) -> Result<Option<(CallbackId, Key)>> {
+        Ok(self.cell_of(index, state)?.and_then(read_cell))
+    }
+
+    /// Whether [`Segment::key_of`] would give one.
+    #[inline]
+    pub(crate) fn has_any_key(&self, index: u32, state: State) -> Result<bool> {
+        Ok(self.cell_of(index, state)?.is_some_and(|cell| CellHead(cell[0].load()).len().is_some()))
+    }
+
+    #[inline]
+    fn cell_of(&self, index: u32, state: State) -> Result<Option<&'a Cell>> {
         let cell = if state.is_keyed() { self.cell(index)? } else { None };
-        Ok(cell.filter(|cell| CellHead(cell[0].load()).is_of(state)).and_then(read_cell))
+        Ok(cell.filter(|cell| CellHead(cell[0].load()).is_of(state)))
+    }
+
+    /// Starts fetching the key of record `index`, which may be any number.
+    #[inline]
+    pub(crate) fn prefetch_key(&self, index: u32) {
+        if (index as usize) < self.records.len()
+            && let Ok(Some(cell)) = self.cell(index)
+        {
+            // A key of up to 24 bytes ends there.
+            prefetch(&cell[0]);
+            prefetch(&cell[3]);
+        }
+    }
+
+    /// Starts fetching what [`Segment::unindex_key`] will change.
+    #[inline]
+    pub(crate) fn prefetch_key_entry(&self, index: u32) {
+        let Ok(Some([head, ..])) = self.cell(index) else { return };
+        let probes = (0..self.key_levels()).flat_map(|level| self.probe(level, home(head.get())));
+        probes.for_each(|probe| prefetch_for_write(probe.bucket(0).1));
     }
 
     /// Gives a record that is `claimed` a key, which nobody can find yet.
@@ -385,15 +422,14 @@ impl<'a> Segment<'a> {
     }
 }
 
+#[inline]
 fn read_cell([head, words @ ..]: &Cell) -> Option<(CallbackId, Key)> {
-    let head = head.load();
-    let len = NonZeroU8::new(head as u8 % 128).filter(|len| usize::from(len.get()) <= MAX_KEY)?;
-    let mut bytes = [0; MAX_KEY];
-    let parts = bytes.as_chunks_mut().0.iter_mut().zip(words);
-    parts
-        .take(usize::from(len.get()).div_ceil(8))
-        .for_each(|(part, word)| *part = word.load().to_le_bytes());
-    Some((CallbackId(head as u16 >> 7), Key { len, bytes }))
+    let head = CellHead(head.load());
+    let (len, mut bytes) = (head.len()?, [0; MAX_KEY]);
+    for (number, (part, word)) in bytes.as_chunks_mut().0.iter_mut().zip(words).enumerate() {
+        *part = if 8 * number < len.get().into() { word.load() } else { 0 }.to_le_bytes();
+    }
+    Some((CallbackId(head.0 as u16 >> 7), Key { len, bytes }))
 }
 
 /// The first chunk of each level.

@@ -43,7 +43,11 @@ impl<'a, H: Host> Engine<'a, H> {
                     Recorder::new(&self.segment.callback(old.callback()).lateness)
                         .note(now.saturating_sub(due.deadline));
                     // The count of receipts is the holder's. The time tells deliveries apart as well.
-                    return self.begin_queued_delivery(due, thread, now, now as u32).map(Some);
+                    let mut taken = None;
+                    let keep = |expiry, claim| taken = Some((expiry, claim));
+                    return self
+                        .begin_queued_delivery(due, thread, now, now as u32, keep)
+                        .map(|()| taken);
                 }
             }
         }

@@ -107,7 +107,9 @@ impl<'a, H: Host> Engine<'a, H> {
             cursor.place = cursor.place.next();
             cursor.count = cursor.count.wrapping_add(taken.is_some().into());
             queue.head.set_cursor(cursor);
-            self.prefetch_entries(queue, block, cursor.place, tail.place);
+            if cursor.place.position().is_multiple_of(LOOKAHEAD / 3) {
+                self.prefetch_entries(queue, block, cursor.place, tail.place);
+            }
             if let Some(taken) = taken {
                 if !is_exact
                     && (taken.old.has(State::PERIODIC)
@@ -117,9 +119,18 @@ impl<'a, H: Host> Engine<'a, H> {
                 }
                 recorder.note(now.saturating_sub(taken.deadline));
                 queue.head.receipts.add(1);
-                let (expiry, claim) =
-                    self.begin_queued_delivery(taken, thread, now, queue.head.receipts.get())?;
-                keep(expiry, claim);
+                let number = queue.head.receipts.get();
+                self.begin_queued_delivery(
+                    taken,
+                    thread,
+                    now,
+                    number,
+                    #[inline(always)]
+                    |expiry, claim| keep(expiry, claim),
+                )?;
+                if taken.old.has(State::PERIODIC | State::KEYED) {
+                    self.prefetch_rest(block, cursor.place, taken.old);
+                }
                 limit -= 1;
             }
         }
@@ -177,6 +188,19 @@ impl<'a, H: Host> Engine<'a, H> {
         self.release_queue_block(left);
         queue.blocks.fetch_sub(1);
         Ok((next, place))
+    }
+
+    /// Starts fetching what a timer a little past `place` has outside its record, if it is `like`
+    /// the last. An entry that is not published yet names some other record, or none.
+    #[inline(always)]
+    fn prefetch_rest(&self, block: &QueueBlock, place: QueuePlace, like: State) {
+        let Some(entry) = block.timers.get(place.position() + LOOKAHEAD / 3) else { return };
+        if like.is_keyed() {
+            self.segment.prefetch_key(entry.get());
+        }
+        if like.has(State::PERIODIC) {
+            self.segment.details.get(entry.get() as usize).into_iter().for_each(prefetch);
+        }
     }
 
     /// Starts fetching the records that the head, which is at `place` in `block`, comes to next.

@@ -91,14 +91,32 @@ impl<'a, H: Host> Engine<'a, H> {
         due.taken.with_phase(Phase::Running).with_agent(self.me.entry())
     }
 
-    /// For a timer that `thread` has just [started running](Engine::start_running).
+    /// Gives `then` a timer that `thread` has just [started running](Engine::start_running).
     #[inline(always)]
-    fn begin_delivery(&self, due: Due<'a>, thread: u32, now: u64) -> Result<(Expiry, Claim<'a>)> {
-        let Due { timer, old, deadline, .. } = due;
-        let (mut attempt, mut key, periodic) = (1, None, old.has(State::PERIODIC));
-        if old.has(State::KEYED | State::REDELIVERED) {
-            (attempt, key) = self.attempt_and_key(timer, self.running(due))?;
+    fn begin_delivery(
+        &self,
+        due: Due<'a>,
+        thread: u32,
+        now: u64,
+        then: impl FnOnce(Expiry, Claim<'a>),
+    ) -> Result<()> {
+        // Two calls, so that an expiry with no key is not copied as if it had one.
+        if due.old.has(State::KEYED | State::REDELIVERED) {
+            let (attempt, key) = self.attempt_and_key(due.timer, self.running(due))?;
+            let (expiry, claim) = self.describe(due, thread, now)?;
+            then(Expiry { attempt, key, ..expiry }, claim);
+        } else {
+            let (expiry, claim) = self.describe(due, thread, now)?;
+            then(expiry, claim);
         }
+        Ok(())
+    }
+
+    /// As a first attempt, with no key.
+    #[inline(always)]
+    fn describe(&self, due: Due<'a>, thread: u32, now: u64) -> Result<(Expiry, Claim<'a>)> {
+        let Due { timer, old, deadline, .. } = due;
+        let periodic = old.has(State::PERIODIC);
         let (missed, next) =
             if periodic { self.detail(timer).schedule()?.advance(deadline, now) } else { (0, 0) };
         if missed != 0 {
@@ -109,8 +127,8 @@ impl<'a, H: Host> Engine<'a, H> {
             callback: old.callback(),
             lcore: old.list().lcore() as u8,
             periodic,
-            attempt,
-            key,
+            attempt: 1,
+            key: None,
             arg: timer.record.arg.get(),
             deadline,
             missed,
@@ -132,6 +150,7 @@ impl<'a, H: Host> Engine<'a, H> {
             while !put_back(timer.record.state()) {}
             self.ring_for(running.list());
         })?;
+        key.inspect(|_| self.segment.prefetch_key_entry(timer.index()));
         let attempt = if running.has(State::REDELIVERED) { self.count_attempt(timer) } else { 1 };
         Ok((attempt, key.map(|(_, key)| key)))
     }
@@ -144,15 +163,23 @@ impl<'a, H: Host> Engine<'a, H> {
         thread: u32,
         now: u64,
         number: u32,
-    ) -> Result<(Expiry, Claim<'a>)> {
-        let (expiry, claim) = self.begin_delivery(due, thread, now)?;
-        let behind = if expiry.periodic && claim.next <= now { Receipt::BEHIND } else { 0 };
-        let receipt = (number % Receipt::BEHIND) | Receipt::QUEUED | behind;
-        match due.taken.has(HAS_ENTRY) {
-            true => self.detail(due.timer).receipt.set(receipt as u16),
-            false => due.timer.record.entry.set(receipt),
-        }
-        Ok((expiry, Claim { receipt: Receipt(receipt), ..claim }))
+        keep: impl FnOnce(Expiry, Claim<'a>),
+    ) -> Result<()> {
+        self.begin_delivery(
+            due,
+            thread,
+            now,
+            #[inline(always)]
+            |expiry, claim| {
+                let behind = if expiry.periodic && claim.next <= now { Receipt::BEHIND } else { 0 };
+                let receipt = (number % Receipt::BEHIND) | Receipt::QUEUED | behind;
+                match due.taken.has(HAS_ENTRY) {
+                    true => self.detail(due.timer).receipt.set(receipt as u16),
+                    false => due.timer.record.entry.set(receipt),
+                }
+                keep(expiry, Claim { receipt: Receipt(receipt), ..claim });
+            },
+        )
     }
 
     /// Shows an expiry to `callback`, and ends the delivery even if that panics.
@@ -162,15 +189,21 @@ impl<'a, H: Host> Engine<'a, H> {
         due: Due<'a>,
         thread: u32,
         now: u64,
-        callback: impl FnOnce(&Expiry),
+        callback: impl FnOnce(Expiry),
     ) -> Result<()> {
-        let (expiry, claim) = self.begin_delivery(due, thread, now)?;
-        let ending = Ending(self, claim);
-        callback(&expiry);
-        if self.finish_untouched(&claim) {
-            std::mem::forget(ending);
-        }
-        Ok(())
+        self.begin_delivery(
+            due,
+            thread,
+            now,
+            #[inline(always)]
+            |expiry, claim| {
+                let ending = Ending(self, claim);
+                callback(expiry);
+                if self.finish_untouched(&claim) {
+                    std::mem::forget(ending);
+                }
+            },
+        )
     }
 
     /// Ends a delivery whose work is done.
@@ -248,7 +281,7 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline(always)]
     fn finish_from(&self, claim: &Claim, state: State) -> bool {
         let (timer, callback) = (claim.timer, claim.runner.callback());
-        let has_key = || matches!(self.segment.key_of(timer.index(), state), Ok(Some(_)));
+        let has_key = || self.segment.has_any_key(timer.index(), state) == Ok(true);
         if state.has(State::FREE_ON_DELIVERY | State::DOOMED)
             || state.is_keyed() && !state.has(State::PERIODIC) && has_key()
         {

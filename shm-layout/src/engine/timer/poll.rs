@@ -66,6 +66,12 @@ impl<'a, H: Host, F: FnMut(&Expiry)> Sink<'a> for Caller<'_, 'a, H, F> {
     #[inline(always)]
     fn hand_over(&mut self, due: Due<'a>, now: u64) -> Result<()> {
         self.recorders.note(self.engine.segment(), due.old.callback(), now - due.deadline);
-        self.engine.deliver(due, self.thread, now, &mut self.deliver)
+        self.engine.deliver(
+            due,
+            self.thread,
+            now,
+            #[inline(always)]
+            |expiry| (self.deliver)(&expiry),
+        )
     }
 }

@@ -10,6 +10,7 @@ use crate::format::{
     LATEST, LATEST_NOW, List, ListId, NEVER, Phase, Segment, SlotId, SlotKind, State, Tenancy,
 };
 use crate::skiplist::{FirstBlock, Front, Skiplist};
+use crate::sync::prefetch;
 use crate::{Damage, Fault, Host, Result};
 
 /// A poll limited to n timers also stops after filing n and this many postponed ones again.
@@ -199,6 +200,9 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         }
         let mut next = skiplist.pop(front)?;
         if let Some((missed, key)) = tick {
+            // The next timers are likely to be periodic too.
+            let details = self.engine.segment.details;
+            skiplist.upcoming(|index| details.get(index as usize).into_iter().for_each(prefetch));
             skiplist.insert(key, front.timer)?;
             self.count_missed(source.id, missed);
             next = next.min(key);
