@@ -11,7 +11,7 @@
 //! Whoever adds a key also removes the entries of that key's timers that have been freed.
 
 use std::fmt;
-use std::num::NonZeroU8;
+use std::num::NonZeroUsize;
 use std::ops::{ControlFlow, Range};
 
 use siphasher::sip::SipHasher13;
@@ -65,8 +65,8 @@ impl CellHead {
     }
 
     #[inline]
-    fn len(self) -> Option<NonZeroU8> {
-        NonZeroU8::new(self.0 as u8 % 128).filter(|len| usize::from(len.get()) <= MAX_KEY)
+    fn len(self) -> Option<NonZeroUsize> {
+        NonZeroUsize::new(self.0 as usize % 128).filter(|len| len.get() <= MAX_KEY)
     }
 
     /// Whether the two differ at most in their homes.
@@ -105,18 +105,44 @@ pub struct KeyTable {
 #[repr(C, align(8))]
 pub struct Key {
     bytes: [u8; MAX_KEY],
-    len: NonZeroU8,
+    len: NonZeroUsize,
 }
 
 impl Key {
     pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes[..usize::from(self.len.get())]
+        &self.bytes[..self.len.get()]
     }
 }
 
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{}\"", self.as_bytes().escape_ascii())
+    }
+}
+
+/// The cell of a record that has a key.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyCell<'a>(&'a Cell);
+
+impl KeyCell<'_> {
+    #[inline]
+    fn head(self) -> CellHead {
+        CellHead(self.0[0].load())
+    }
+
+    fn callback(self) -> CallbackId {
+        CallbackId(self.head().0 as u16 >> 7)
+    }
+
+    /// It is built where the caller wants it. A copy would have to wait for these stores.
+    #[inline(always)]
+    pub fn key(self) -> Option<Key> {
+        let (len, mut bytes) = (self.head().len()?, [0; MAX_KEY]);
+        for (number, part) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
+            *part =
+                if 8 * number < len.get() { self.0[1 + number].load() } else { 0 }.to_le_bytes();
+        }
+        Some(Key { len, bytes })
     }
 }
 
@@ -234,21 +260,16 @@ impl<'a> Segment<'a> {
     }
 
     /// The key of record `index`, on the same terms.
-    #[inline]
     pub fn key_of(&self, index: u32, state: State) -> Result<Option<(CallbackId, Key)>> {
-        Ok(self.cell_of(index, state)?.and_then(read_cell))
+        Ok(self.cell_of(index, state)?.and_then(|cell| Some((cell.callback(), cell.key()?))))
     }
 
-    /// Whether [`Segment::key_of`] would give one.
+    /// Where [`Segment::key_of`] would read it, if there is one.
     #[inline]
-    pub(crate) fn has_any_key(&self, index: u32, state: State) -> Result<bool> {
-        Ok(self.cell_of(index, state)?.is_some_and(|cell| CellHead(cell[0].load()).len().is_some()))
-    }
-
-    #[inline]
-    fn cell_of(&self, index: u32, state: State) -> Result<Option<&'a Cell>> {
+    pub(crate) fn cell_of(&self, index: u32, state: State) -> Result<Option<KeyCell<'a>>> {
         let cell = if state.is_keyed() { self.cell(index)? } else { None };
-        Ok(cell.filter(|cell| CellHead(cell[0].load()).is_of(state)))
+        let is_current = |head: CellHead| head.is_of(state) && head.len().is_some();
+        Ok(cell.map(KeyCell).filter(|cell| is_current(cell.head())))
     }
 
     /// Starts fetching the key of record `index`, which may be any number.
@@ -265,9 +286,9 @@ impl<'a> Segment<'a> {
 
     /// Starts fetching what [`Segment::unindex_key`] will change.
     #[inline]
-    pub(crate) fn prefetch_key_entry(&self, index: u32) {
-        let Ok(Some([head, ..])) = self.cell(index) else { return };
-        let probes = (0..self.key_levels()).flat_map(|level| self.probe(level, home(head.get())));
+    pub(crate) fn prefetch_key_entry(&self, cell: KeyCell) {
+        let home = home(cell.head().0);
+        let probes = (0..self.key_levels()).flat_map(|level| self.probe(level, home));
         probes.for_each(|probe| prefetch_for_write(probe.bucket(0).1));
     }
 
@@ -420,16 +441,6 @@ impl<'a> Segment<'a> {
         let all = FIRST_CELL_CHUNK..MAX_CHUNKS;
         (all.len() - self.missing_chunks(all)) * CHUNK_SIZE
     }
-}
-
-#[inline]
-fn read_cell([head, words @ ..]: &Cell) -> Option<(CallbackId, Key)> {
-    let head = CellHead(head.load());
-    let (len, mut bytes) = (head.len()?, [0; MAX_KEY]);
-    for (number, (part, word)) in bytes.as_chunks_mut().0.iter_mut().zip(words).enumerate() {
-        *part = if 8 * number < len.get().into() { word.load() } else { 0 }.to_le_bytes();
-    }
-    Some((CallbackId(head.0 as u16 >> 7), Key { len, bytes }))
 }
 
 /// The first chunk of each level.

@@ -31,7 +31,7 @@ pub use geometry::*;
 pub use growable::{Growable, InChunk};
 pub use ids::{CallbackId, Holder, ListId, Runner, SlotId, SlotKind, TimerId};
 pub use index::{Block, Bookmark, Entry, Head, Node};
-pub(crate) use keys::{Glance, HashedKey, KeyEntry};
+pub(crate) use keys::{Glance, HashedKey, KeyCell, KeyEntry};
 pub use keys::{Key, KeyTable};
 pub use list::{Beacon, Intent, List, Spare};
 pub use lock::{Lock, LockWord};

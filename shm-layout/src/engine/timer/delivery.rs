@@ -3,7 +3,7 @@
 use super::cancel::Fate;
 use super::take::Due;
 use crate::engine::{Engine, Timer};
-use crate::format::{CallbackId, Key, Phase, Runner, State, TimerId};
+use crate::format::{CallbackId, Key, KeyCell, Phase, Runner, State, TimerId};
 use crate::{Host, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,9 +102,9 @@ impl<'a, H: Host> Engine<'a, H> {
     ) -> Result<()> {
         // Two calls, so that an expiry with no key is not copied as if it had one.
         if due.old.has(State::KEYED | State::REDELIVERED) {
-            let (attempt, key) = self.attempt_and_key(due.timer, self.running(due))?;
+            let (attempt, cell) = self.attempt_and_cell(due.timer, self.running(due))?;
             let (expiry, claim) = self.describe(due, thread, now)?;
-            then(Expiry { attempt, key, ..expiry }, claim);
+            then(Expiry { attempt, key: cell.and_then(KeyCell::key), ..expiry }, claim);
         } else {
             let (expiry, claim) = self.describe(due, thread, now)?;
             then(expiry, claim);
@@ -138,9 +138,9 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     #[inline(never)]
-    fn attempt_and_key(&self, timer: Timer, running: State) -> Result<(u16, Option<Key>)> {
+    fn attempt_and_cell(&self, timer: Timer, running: State) -> Result<(u16, Option<KeyCell<'a>>)> {
         // What this process cannot map is left for another, or for a later try.
-        let key = self.segment.key_of(timer.index(), running).inspect_err(|_| {
+        let cell = self.segment.cell_of(timer.index(), running).inspect_err(|_| {
             let put_back = |state: State| match state.has(State::DOOMED) {
                 true => {
                     self.finish_as(timer, state, state, Fate::Free, self.callback_of(timer, state))
@@ -150,9 +150,9 @@ impl<'a, H: Host> Engine<'a, H> {
             while !put_back(timer.record.state()) {}
             self.ring_for(running.list());
         })?;
-        key.inspect(|_| self.segment.prefetch_key_entry(timer.index()));
+        cell.inspect(|&cell| self.segment.prefetch_key_entry(cell));
         let attempt = if running.has(State::REDELIVERED) { self.count_attempt(timer) } else { 1 };
-        Ok((attempt, key.map(|(_, key)| key)))
+        Ok((attempt, cell))
     }
 
     /// As [`Engine::begin_delivery`], for the expiry of this `number` from its queue.
@@ -246,15 +246,19 @@ impl<'a, H: Host> Engine<'a, H> {
             }
     }
 
-    /// Frees a plain one-shot or leaves it idle, if it is just as it was taken.
+    /// Ends most deliveries of a timer that is just as it was taken. It leaves the rest alone.
     #[inline(always)]
-    fn finish_untouched(&self, &Claim { timer, taken, runner, .. }: &Claim) -> bool {
-        let plain = !taken.has(State::PERIODIC | State::FILED | State::KEYED);
+    fn finish_untouched(&self, claim: &Claim) -> bool {
+        let &Claim { timer, taken, runner, .. } = claim;
         let untouched = timer.record.state() == taken && timer.record.stamp.get() == runner.0;
         // Commit. A death before it has the expiry delivered again.
         let commit = |new| self.leave_phase(timer, taken, || timer.record.replace(taken, new));
-        if !(plain && untouched) {
+        if !untouched {
             false
+        } else if taken.has(State::PERIODIC | State::FILED | State::KEYED) {
+            taken.has(State::PERIODIC)
+                && !taken.has(State::FREE_ON_DELIVERY)
+                && self.tick_again(claim, taken)
         } else if taken.has(State::FREE_ON_DELIVERY) {
             commit(self.freed(taken)).then(|| self.release(timer, self.freed(taken))).is_some()
         } else {
@@ -281,14 +285,22 @@ impl<'a, H: Host> Engine<'a, H> {
     #[inline(always)]
     fn finish_from(&self, claim: &Claim, state: State) -> bool {
         let (timer, callback) = (claim.timer, claim.runner.callback());
-        let has_key = || self.segment.has_any_key(timer.index(), state) == Ok(true);
+        let has_key = || matches!(self.segment.cell_of(timer.index(), state), Ok(Some(_)));
         if state.has(State::FREE_ON_DELIVERY | State::DOOMED)
             || state.is_keyed() && !state.has(State::PERIODIC) && has_key()
         {
-            return self.finish_as(timer, state, state, Fate::Free, callback);
-        } else if !state.has(State::PERIODIC) {
-            return self.finish_as(timer, state, state, Fate::Idle, callback);
+            self.finish_as(timer, state, state, Fate::Free, callback)
+        } else if state.has(State::PERIODIC) {
+            self.tick_again(claim, state)
+        } else {
+            self.finish_as(timer, state, state, Fate::Idle, callback)
         }
+    }
+
+    /// Has a periodic timer wait for its next tick, unless its state has changed meanwhile.
+    #[inline(always)]
+    fn tick_again(&self, claim: &Claim, state: State) -> bool {
+        let (timer, callback) = (claim.timer, claim.runner.callback());
         // Commit. A death after it delivers the next tick on time, with a needless mark.
         timer.record.deadline().store(claim.next);
         let next = state.without(State::REDELIVERED);
