@@ -185,6 +185,18 @@ impl<'a> Segment<'a> {
         &self.tables.lists[list.index()]
     }
 
+    /// False if the counters show that no timer has ever been armed on `list` for `callback`. They
+    /// miss only an arm that has not returned.
+    pub(crate) fn may_have_armed(&self, list: ListId, callback: CallbackId) -> bool {
+        let untallied = self.callback(callback).armed.get() != 0;
+        match self.tables.tally(list, callback).map(|tally| tally.armed.owner()) {
+            Some(owner) if owner == list.tag() => true,
+            // The list would have taken this tally, unless the arm did without its lock.
+            Some(0) => untallied && self.list(list).armed_unlocked.get() != 0,
+            _ => untallied,
+        }
+    }
+
     #[inline(always)]
     pub fn slot(&self, slot: SlotId) -> &'a Slot {
         &self.tables.slots[slot.index()]

@@ -50,6 +50,11 @@ impl Count {
         self.0.get() % (1 << Self::BITS)
     }
 
+    /// The tag of the list that it belongs to, or zero.
+    pub fn owner(&self) -> u16 {
+        (self.0.get() >> Self::BITS) as u16
+    }
+
     /// For the holder of the lock of `list`. Returns false if the counter is another list's.
     #[inline(always)]
     #[must_use]

@@ -27,9 +27,11 @@ mod repair;
 mod reshape;
 mod staging;
 mod verify;
+mod walk;
 
 pub use front::{FirstBlock, Front};
 pub use verify::Flaw;
+pub use walk::Stop;
 
 use crate::format::{
     BLOCK_ENTRIES, Block, Entry, Head, Intent, List, ListId, MIN_ENTRIES, Record, Segment,

@@ -2,11 +2,13 @@
 
 #![cfg(not(loom))]
 
+mod backlog;
 mod crashes;
 mod damage;
 mod format;
 mod growth;
 mod keys;
+mod merging;
 mod migration;
 mod model;
 mod pauses;

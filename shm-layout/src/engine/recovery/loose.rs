@@ -180,7 +180,7 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Removes a loose timer's old entry, and then files it or releases it, as far as the lists can be had.
-    fn put_in_place(&self, index: u32, blocked: &mut Blocked) -> Result<()> {
+    pub(in crate::engine) fn put_in_place(&self, index: u32, blocked: &mut Blocked) -> Result<()> {
         // It takes two steps, unless others keep changing it. They can then wait for the next pass.
         for _ in 0..4 {
             let (timer, old) = self.timer_at(index)?;

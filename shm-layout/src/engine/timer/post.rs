@@ -8,15 +8,19 @@
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
-use super::take::{Due, Sink, Taker};
-use crate::engine::locking::Patience;
+use super::lookout::Lookout;
+use super::take::{Due, Sink, Source, Taker};
+use crate::engine::locking::{Blocked, Patience};
 use crate::engine::queue::Tail;
+use crate::engine::recovery::loose::Scope;
 use crate::engine::{Engine, Limits, Polled, Timer};
 use crate::format::{CALLBACKS, CallbackId, Phase, SlotId};
 use crate::{Fault, Host, Result};
 
-/// The most timers posted before the queues are published.
+/// The queues are published after `RUN` timers, or after `SHARE` for each of them if that is more.
+/// Each publication costs its subscriber a cache miss.
 const RUN: usize = if cfg!(loom) { 2 } else { 64 };
+const SHARE: usize = RUN / 4;
 
 pub struct Poster<'e, 'a, H: Host> {
     engine: &'e Engine<'a, H>,
@@ -28,6 +32,8 @@ pub struct Poster<'e, 'a, H: Host> {
     /// The queues that are published, but whose subscribers are still to be notified.
     published: Vec<CallbackId>,
     held: BTreeMap<CallbackId, VecDeque<Timer<'a>>>,
+    /// One for each slot that has a backlog.
+    lookouts: Vec<Lookout>,
 }
 
 impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
@@ -39,15 +45,50 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
             places: [0; CALLBACKS],
             published: Vec::new(),
             held: BTreeMap::new(),
+            lookouts: Vec::new(),
         }
     }
 
-    /// Polls a served slot, and posts what is due.
+    /// Polls a served slot, and posts what is due. Timers that go ahead of a backlog come on top of
+    /// the count in `limits`.
     pub fn poll(&mut self, slot: SlotId, lcores: u128, limits: Limits) -> Result<Polled> {
         let mut taker = Taker::new(self.engine, slot, limits)?;
         let polled = taker.poll(lcores, self);
         self.end_run();
-        polled
+        let (mut polled, is_cut_short) = (polled?, !taker.has_budget());
+        let scope = Scope { slot, lcores, now: taker.now };
+        drop(taker);
+        if is_cut_short && Lookout::is_needed(self.engine, scope, limits.count) {
+            polled.fired += self.pass_backlog(scope, limits.count)?;
+        } else {
+            self.lookouts.retain(|lookout| lookout.slot != slot);
+        }
+        Ok(polled)
+    }
+
+    /// Posts the timers that the slot's lookout finds behind its backlog, and returns how many.
+    #[inline(never)]
+    fn pass_backlog(&mut self, scope: Scope, count: usize) -> Result<usize> {
+        let (engine, Scope { slot, now, .. }) = (self.engine, scope);
+        self.lookouts.retain(|lookout| engine.check_slot(lookout.slot).is_ok());
+        let known = self.lookouts.iter().position(|lookout| lookout.slot == slot);
+        let mut lookout =
+            known.map_or_else(|| Lookout::new(slot), |i| self.lookouts.swap_remove(i));
+        let found = lookout.advance(engine, scope, count);
+        self.lookouts.push(lookout);
+
+        let mut taker =
+            Taker::new(engine, slot, Limits { now, count: found.len(), patient: false })?;
+        let outcome = found.iter().try_for_each(|&timer| {
+            let list = slot.list(engine.timer_at(timer.1)?.1.list().lcore());
+            let source = &mut Source::open(engine.segment(), list, slot.kind(), now);
+            taker.take_loose(source, timer, self)
+        });
+        self.end_run();
+        // Their entries would keep their records from being freed until the backlog had gone.
+        let mut blocked = Blocked::default();
+        found.iter().for_each(|&(_, index)| _ = engine.put_in_place(index, &mut blocked));
+        outcome.map(|()| found.len() - taker.left)
     }
 
     #[inline(always)]
@@ -61,7 +102,6 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
 
     #[inline(never)]
     fn open_tail(&mut self, callback: CallbackId) -> Option<&mut Tail<'a>> {
-        // Commits that fail open tails too, and do not count towards the run.
         if self.open.len() >= RUN {
             self.publish();
         }
@@ -146,7 +186,7 @@ impl<'a, H: Host> Sink<'a> for Poster<'_, 'a, H> {
     #[inline(always)]
     fn hand_over(&mut self, _: Due<'a>, _: u64) -> Result<()> {
         self.run += 1;
-        if self.run >= RUN {
+        if self.run >= RUN && self.run >= SHARE * self.open.len() {
             self.end_run();
         }
         Ok(())

@@ -292,8 +292,8 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         sink.hand_over(due, self.now)
     }
 
-    /// Takes record `index`, which a pass over the loose set found due at `deadline`, if it still
-    /// is. It touches no skiplist.
+    /// Takes record `index`, which was found due at `deadline` elsewhere than at the front of its
+    /// list, if it still is. It touches no skiplist, so an entry that it leaves makes the timer loose.
     #[cold]
     pub fn take_loose(
         &mut self,
