@@ -308,9 +308,13 @@ impl<'a, H: Host> Engine<'a, H> {
         // If the queue cannot take it, its list still has it, and posts it at the next tick.
         behind && self.requeue(timer, state, next) == Ok(true) || {
             let next = next.with_phase(Phase::Pending).with_callback(callback);
-            let commit =
-                || self.commit_loose(timer, next, claim.next, || timer.record.replace(state, next));
-            self.leave_phase(timer, state, commit)
+            let replace = || timer.record.replace(state, next);
+            self.leave_phase(
+                timer,
+                state,
+                #[inline(always)]
+                || self.commit_loose(timer, next, claim.next, replace),
+            )
         }
     }
 }
@@ -337,6 +341,8 @@ impl<'e, 'a, H: Host> Delivery<'e, 'a, H> {
 impl<H: Host> Drop for Ending<'_, '_, H> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.0.finish_anyhow(self.1);
+        // Field by field, or the claim would be kept in memory for this rare call.
+        let Claim { timer, taken, next, runner, receipt } = self.1;
+        self.0.finish_anyhow(Claim { timer, taken, next, runner, receipt });
     }
 }
