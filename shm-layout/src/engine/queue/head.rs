@@ -120,6 +120,7 @@ impl<'a, H: Host> Engine<'a, H> {
                 recorder.note(now.saturating_sub(taken.deadline));
                 queue.head.receipts.add(1);
                 let number = queue.head.receipts.get();
+                #[expect(clippy::redundant_closure, reason = "`&mut keep` would not be inlined")]
                 self.begin_queued_delivery(
                     taken,
                     thread,

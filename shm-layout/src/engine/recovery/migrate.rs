@@ -71,7 +71,6 @@ impl<'a> RecordWriter<'a> {
             engine.segment.tables.slots[id.slot()].activate(id.lcore());
             list.skiplist.start(id)?;
         }
-        engine.count_armed(&list, idle.callback());
         if state.needs_entry() {
             list.file_at(timer.record.deadline().get().min(LATEST), timer)?;
         }
