@@ -1,14 +1,11 @@
 //! What a callback is told.
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::c_void;
 use std::mem::MaybeUninit;
-use std::slice;
 
 use shmtimer::Expiry;
 
-use crate::args::{flag, give_bytes, required};
-use crate::error::{Result, call};
-use crate::frame;
+use crate::args::flag;
 use crate::keys::SHMTIMER_MAX_KEY;
 use crate::names::shmtimer_callback_id_t;
 use crate::timer::shmtimer_timer_id_t;
@@ -53,9 +50,9 @@ pub type shmtimer_expiry_fn =
 #[repr(C)]
 pub(crate) struct Shown {
     pub(crate) public: shmtimer_expiry_t,
-    attempt: u32,
+    pub(crate) attempt: u32,
     /// Only a keyed expiry pays for a copy.
-    key: Option<(usize, [u8; SHMTIMER_MAX_KEY])>,
+    pub(crate) key: Option<(usize, [u8; SHMTIMER_MAX_KEY])>,
 }
 
 /// Writes `expiry` in C's form. Returning that instead would cost a copy.
@@ -87,54 +84,4 @@ fn add_key(expiry: &Expiry, shown: &mut Shown) {
     let key = expiry.key().unwrap_or_default();
     let (len, bytes) = shown.key.insert((key.len(), [0; SHMTIMER_MAX_KEY]));
     bytes[..*len].copy_from_slice(key);
-}
-
-/// Inside any handler, writes the key of its expiry and a NUL into the `size` bytes at `key`, and
-/// returns the key's length; 0 if the timer has none. Gives -ERANGE if they are too few;
-/// SHMTIMER_MAX_KEY + 1 are enough. `expiry` is the pointer that the handler was given, not a copy.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn shmtimer_expiry_key(
-    expiry: *const shmtimer_expiry_t,
-    key: *mut c_char,
-    size: usize,
-) -> c_int {
-    call(|| {
-        frame::find(expiry, |shown, _| {
-            let bytes = shown.key.as_ref().map_or(&[][..], |(len, bytes)| &bytes[..*len]);
-            // SAFETY: the pointer contract.
-            unsafe { give_bytes(bytes, "key", key, size) }
-        })
-    })
-}
-
-/// Inside a handler as for shmtimer_expiry_key(), returns which delivery of its expiry this is: 1
-/// the first time, and one more each time that it is given back or its receiver dies, up to 65,535.
-#[unsafe(no_mangle)]
-pub extern "C" fn shmtimer_expiry_attempt(expiry: *const shmtimer_expiry_t) -> c_int {
-    call(|| frame::find(expiry, |shown, _| Ok(shown.attempt as c_int)))
-}
-
-/// Makes a closure of a C function and its context.
-///
-/// # Safety
-///
-/// `handler` can be called with `context` wherever and whenever the closure is.
-#[inline(always)]
-pub(crate) unsafe fn closure(
-    handler: shmtimer_expiry_fn,
-    context: *mut c_void,
-) -> Result<impl Fn(&Expiry) + Send + Sync> {
-    let (handler, context) = (required(handler, "handler")?, context.expose_provenance());
-    Ok(
-        #[inline(always)]
-        move |expiry: &Expiry| {
-            let (mut room, context) =
-                (MaybeUninit::uninit(), std::ptr::with_exposed_provenance_mut(context));
-            let shown = show(expiry, &mut room);
-            // SAFETY: as for this function.
-            frame::enter(slice::from_ref(shown), None, || unsafe {
-                handler(&shown.public, context)
-            });
-        },
-    )
 }

@@ -9,7 +9,6 @@
 
 mod args;
 mod error;
-mod frame;
 mod handle;
 mod shelf;
 mod stripe;
@@ -28,6 +27,7 @@ mod keys;
 mod listing;
 
 mod expiry;
+mod frame;
 mod manage;
 mod subscription;
 

@@ -8,7 +8,8 @@ use shmtimer::{CallbackId, Deadline, Poll, SlotId, SlotKind};
 use crate::args::{Growing, required, wait_in_slices};
 use crate::client::{CLIENTS, lists, shmtimer_client_t, shmtimer_lcores_t};
 use crate::error::{Failure, call};
-use crate::expiry::{closure, shmtimer_expiry_fn};
+use crate::expiry::shmtimer_expiry_fn;
+use crate::frame::closure;
 use crate::names::{shmtimer_callback_id_t, shmtimer_slot_id_t};
 use crate::timer::give_deadline;
 

@@ -133,7 +133,6 @@ pub unsafe extern "C" fn shmtimer_recv_batch(
             subscription.check_open()?;
             Ok((subscription.recv_batch(&mut batch, limit, slice)? != 0).then_some(()))
         });
-        // What was taken before a failure must still be handled. The next call meets the cause.
         if batch.is_empty() {
             return waited.map(|_| 0);
         }

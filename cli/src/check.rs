@@ -25,7 +25,7 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
     let client = session::visit(location, args.wait.limit())?;
     let (mut report, mut findings) = (String::new(), examine(&client)?);
     if args.repair {
-        let lost = client.explain(client.engine()?.repair())?;
+        let lost = client.explain(client.engine()?.recovery().repair())?;
         let lost = count(lost as u64, "damaged timer record");
         report = format!("{findings}rebuilt the indexes, and discarded {lost}\n");
         findings = examine(&client)?;
@@ -44,6 +44,6 @@ pub fn run(args: Args, location: &Location) -> Result<()> {
 
 /// A line for each thing that is wrong.
 fn examine(client: &Client) -> Result<String> {
-    let findings = client.explain(client.engine()?.check())?;
+    let findings = client.explain(client.engine()?.recovery().check())?;
     Ok(findings.iter().map(|finding| format!("{finding}\n")).collect())
 }

@@ -158,9 +158,9 @@ impl Service {
         }
         let (segment, list) = (self.engine.segment(), slot.list(list));
         let here = segment.states().filter(|(_, state)| state.is_pending_on(list));
-        let deadline = |index: u32| segment.records[index as usize].deadline().get();
+        let deadline = |index: u32| segment.records[index as usize].deadline();
         let mut found: Vec<_> =
-            here.map(|(index, state)| (deadline(index), segment.timer_id(index, state))).collect();
+            here.map(|(index, _)| (deadline(index), segment.timer_id(index))).collect();
         found.sort_unstable();
         for (_, record) in found {
             // An earlier callback may have stopped this timer and freed its struct, and the scan

@@ -43,7 +43,7 @@ impl Drop for Reaper {
 fn reap(client: &Client, stop: &Receiver<()>) {
     let Ok(engine) = client.engine() else { return };
     while stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
-        for pid in engine.reclaim_in_background() {
+        for pid in engine.recovery().reclaim_in_background() {
             eal::log_later(
                 Level::Info,
                 &format!("process {pid} is gone, and its timers in slot 0 too"),

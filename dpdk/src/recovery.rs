@@ -78,9 +78,9 @@ impl Service {
     /// Whether the engine has finished or undone all that `dead` had begun.
     fn await_sweep(self, dead: Holder) -> bool {
         let (process, start) =
-            (&self.engine.segment().tables.processes[dead.entry()], Instant::now());
+            (&self.engine.segment().tables.processes[dead.index()], Instant::now());
         loop {
-            self.engine.reclaim_entry(dead.entry());
+            self.engine.recovery().reclaim_process(dead.index());
             let (tenant, tenure) = process.holder();
             if tenant != dead || tenure == Tenure::Vacant {
                 return true;
@@ -116,12 +116,12 @@ impl Service {
     /// The record of a reset whose process died before it could write down the id.
     fn find_unlinked(self, timer: &Timer) -> Option<TimerId> {
         let segment = self.engine.segment();
-        let (index, state) = segment.states().find(|&(index, state)| {
+        let (index, _) = segment.states().find(|&(index, state)| {
             let record = &segment.records[index as usize];
             state.is_armed()
                 && ptr::eq(Address(record.arg.get()).pointer(), timer)
-                && timer.staged_for(record.deadline().get()).is_some()
+                && timer.staged_for(record.deadline()).is_some()
         })?;
-        Some(segment.timer_id(index, state))
+        Some(segment.timer_id(index))
     }
 }

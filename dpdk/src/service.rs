@@ -129,8 +129,11 @@ impl Service {
     }
 
     pub fn alloc_slot(self) -> Result<u32> {
-        let slot =
-            self.engine.allocate_slot("", SlotKind::CallerClock, AdapterSettings::default())?;
+        let slot = self.engine.registry().allocate_slot(
+            "",
+            SlotKind::CallerClock,
+            AdapterSettings::default(),
+        )?;
         let lcores = self.attachment.lcores.iter();
         lcores.for_each(|lcore| lcore.manage_calls[slot.index()].store(0, Relaxed));
         Ok(slot.index() as u32)
@@ -140,7 +143,7 @@ impl Service {
     pub fn free_slot(self, id: u32) -> Result {
         let slot = Some(self.slot(id)?).filter(|_| id != 0).ok_or(Refusal::NoSuchData)?;
         self.engine.free_all(slot)?;
-        Ok(self.engine.free_slot(slot)?)
+        Ok(self.engine.registry().free_slot(slot)?)
     }
 
     /// The lcore for a timer that may go to any.

@@ -210,7 +210,7 @@ impl Address {
 
     /// The armer's entry in the process table.
     pub fn entry(self) -> usize {
-        Holder((self.0 >> Self::BITS) as u32).entry()
+        Holder((self.0 >> Self::BITS) as u32).index()
     }
 
     /// Starts fetching the part of the struct that firing it touches.

@@ -180,8 +180,8 @@ fn operate(client: &Client, operation: &Operation) -> Result<()> {
         Operation::List => client.list()?.try_for_each(|timer| timer.map(drop)),
         Operation::StopAll => client.stop_all(slots[0], Lcores::ALL, |_, _| {}).map(drop),
         Operation::Slots => client.free_slot(client.find_or_alloc_slot("new", SlotKind::Polled)?),
-        Operation::Check => client.explain(engine.check()).map(drop),
-        Operation::Repair => client.explain(engine.repair()).map(drop),
+        Operation::Check => client.explain(engine.recovery().check()).map(drop),
+        Operation::Repair => client.explain(engine.recovery().repair()).map(drop),
         Operation::Grow(timers) => {
             let _ = shmtimer_primary::resize(client, timers.into());
             Ok(())

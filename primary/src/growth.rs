@@ -6,12 +6,12 @@ use std::path::Path;
 use nix::errno::Errno;
 use shmtimer::Client;
 use shmtimer::internal::ClientInternals;
-use shmtimer_layout::format::MAX_TIMERS;
 use shmtimer_linux::{Mapping, Paths, Refusal, available_beside, io_error};
 
 use crate::backing;
 use crate::error::{Error, Result};
 use crate::huge::HugeMount;
+use crate::options::check_range;
 
 /// Grows the segment of `client` to hold `max_timers` timers, while every process goes on using it.
 ///
@@ -29,13 +29,6 @@ pub fn resize(client: &Client, max_timers: u32) -> Result<()> {
     client.engine()?;
     check_range("--max-timers", max_timers)?;
     grow(client.mapping(), &client.location().segment_path(), max_timers)
-}
-
-pub(crate) fn check_range(flag: &str, timers: u32) -> Result<()> {
-    if (1..=MAX_TIMERS).contains(&timers) {
-        return Ok(());
-    }
-    Err(Error::Invalid(format!("{flag} must be from 1 to {MAX_TIMERS}, not {timers}")))
 }
 
 /// Grows the segment at `path` to at least `timers`, and gives back what a dead grower reserved.

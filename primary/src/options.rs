@@ -7,7 +7,6 @@ use shmtimer::{AttachOptions, CoreMap};
 use shmtimer_layout::format::MAX_TIMERS;
 
 use crate::error::{Error, Result};
-use crate::growth::check_range;
 
 /// Whether a segment lies in huge pages. Every feature works either way.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -139,4 +138,11 @@ impl PrimaryOptions {
     pub fn wake_margin(self, wake_margin: Duration) -> Self {
         Self { wake_margin, ..self }
     }
+}
+
+pub(crate) fn check_range(flag: &str, timers: u32) -> Result<()> {
+    if (1..=MAX_TIMERS).contains(&timers) {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!("{flag} must be from 1 to {MAX_TIMERS}, not {timers}")))
 }

@@ -192,7 +192,7 @@ impl Primary {
             return Stopped::Kept;
         }
         let tables = engine.segment().tables;
-        engine.ring_bell(&tables.service_bell, !0);
+        engine.lists().ring_bell(&tables.service_bell, !0);
         for thread in self.threads.drain(..) {
             thread.thread().unpark();
             let _ = thread.join();

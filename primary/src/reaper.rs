@@ -30,9 +30,9 @@ pub(crate) fn reap(
     for round in (0..ROUNDS_PER_LOOK).cycle().take_while(|_| !stop.load(SeqCst)) {
         // So that a service core seldom has to. One that cannot says so.
         let _ = engine.segment().catch_up();
-        let dead = engine.reclaim_in_background();
+        let dead = engine.recovery().reclaim_in_background();
         engine.host().retry_wake_ups();
-        engine.pass_on_all();
+        engine.queues().pass_on_all();
         for pid in dead {
             log::info!(
                 logger: Relayed,

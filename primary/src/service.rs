@@ -51,8 +51,11 @@ pub(crate) fn serve(client: &Client, share: Share, stop: &AtomicBool) {
     loop {
         // Whoever changes the slot table rings the bell. A core that never sleeps does not listen
         // to it, so that ringing stays free of system calls.
-        let rings =
-            if share.wake_margin.is_some() { engine.listen(bell) } else { bell.rings.load() };
+        let rings = if share.wake_margin.is_some() {
+            engine.lists().listen(bell)
+        } else {
+            bell.rings.load()
+        };
         if stop.load(SeqCst) {
             return;
         }

@@ -157,7 +157,7 @@ pub fn close_if_unused(client: &Client) -> bool {
     let stage = &engine.segment().tables.header.stage;
     let in_use = || {
         engine.has_company() || {
-            engine.reclaim();
+            engine.recovery().reclaim();
             let segment = engine.segment();
             segment.catch_up().is_err() || segment.states().any(|(_, state)| state.is_allocated())
         }

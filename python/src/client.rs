@@ -16,7 +16,6 @@ use crate::handle::{Children, Close, Handle, lock};
 use crate::listing::{Listing, Row};
 use crate::patience::{patiently, retry};
 use crate::subscription::Subscription;
-use crate::timer::Timer;
 
 #[pyclass(frozen, module = "shmtimer._native")]
 pub struct Client {
@@ -67,7 +66,7 @@ impl Client {
     }
 
     /// Has `child` closed with this client, which may have happened while the child was made.
-    fn adopt<T: Close + 'static>(&self, child: T) -> PyResult<Arc<T>> {
+    pub fn adopt<T: Close + 'static>(&self, child: T) -> PyResult<Arc<T>> {
         self.attachment().map(|_| self.children.add(child))
     }
 }
@@ -152,12 +151,6 @@ impl Client {
         // It gives a subscriber that is in the way a moment to turn out dead.
         let subscription = retry(py, Duration::ZERO, |_| false, subscribe)?;
         self.adopt(Subscription::open(subscription)).map(Subscription)
-    }
-
-    fn timer(this: Bound<Self>) -> PyResult<Timer> {
-        let client = &this.get().attachment()?.client;
-        let timer = patiently(this.py(), || client.timer())?;
-        Ok(Timer { timer: this.get().adopt(Handle::new("timer", timer))?, owner: this.unbind() })
     }
 
     fn has_primary(&self) -> PyResult<bool> {

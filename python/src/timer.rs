@@ -16,12 +16,19 @@ use crate::patience::patiently;
 
 #[pyclass(frozen, module = "shmtimer._native")]
 pub struct Timer {
-    pub timer: Arc<Handle<shmtimer::Timer>>,
-    pub owner: Py<Client>,
+    timer: Arc<Handle<shmtimer::Timer>>,
+    owner: Py<Client>,
 }
 
 #[pymethods]
 impl Timer {
+    #[new]
+    fn new(owner: Bound<Client>) -> PyResult<Self> {
+        let client = &owner.get().attachment()?.client;
+        let timer = patiently(owner.py(), || client.timer())?;
+        Ok(Self { timer: owner.get().adopt(Handle::new("timer", timer))?, owner: owner.unbind() })
+    }
+
     fn arm(&self, py: Python, callback: &Value, arming: Arming) -> PyResult<()> {
         let (arm, mut timer) = (arming.to_arm()?, self.timer.get()?);
         let attachment = self.owner.get().attachment()?;

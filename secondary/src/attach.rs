@@ -184,7 +184,7 @@ impl AttachOptions {
         if inner.engine().segment().tables.header.stage.load() != Header::READY {
             return Err(Error::NotReady { path });
         }
-        inner.engine().reclaim();
+        inner.engine().recovery().reclaim();
         let cores = match &self.cores {
             Some(cores) => {
                 cores.lcores().iter().try_for_each(|lcore| claim(&inner, lcore))?;
@@ -215,7 +215,7 @@ impl AttachOptions {
 fn claim(inner: &Inner, lcore: Lcore) -> Result<()> {
     match inner.occupy(|engine| engine.claim_lcore(lcore.id().into())) {
         Err(Fault::Taken(holder)) => {
-            let process = &inner.engine().segment().tables.processes[holder.entry()];
+            let process = &inner.engine().segment().tables.processes[holder.index()];
             Err(Error::LcoreTaken { lcore, pid: process.pid.get(), name: process.name.get() })
         }
         outcome => inner.explain(outcome),

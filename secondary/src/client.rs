@@ -114,7 +114,7 @@ impl Inner {
             };
             let limit =
                 if engine.is_alive(holder) { EXIT_GRACE } else { engine.host().lock_timeout };
-            if engine.reclaim_entry(holder.entry()).is_none() {
+            if engine.recovery().reclaim_process(holder.index()).is_none() {
                 if start.elapsed() > limit.max(EXIT_GRACE) {
                     return Err(Fault::Taken(holder));
                 }
@@ -129,7 +129,7 @@ impl Inner {
     pub fn await_sweeps(&self) {
         let (engine, mut since) = (self.engine(), None);
         for (entry, process) in engine.segment().tables.processes.iter().enumerate() {
-            while engine.reclaim_entry(entry).is_none()
+            while engine.recovery().reclaim_process(entry).is_none()
                 && process.holder().1 == Status::Closing
                 && engine.host().token_is_in_use(entry)
                 && engine.host().wait(&mut since)
@@ -157,7 +157,7 @@ impl Inner {
     #[cold]
     pub fn error(&self, fault: Fault) -> Error {
         let segment = self.engine().segment();
-        let pid = |holder: Holder| segment.tables.processes[holder.entry()].pid.get();
+        let pid = |holder: Holder| segment.tables.processes[holder.index()].pid.get();
         match fault {
             Fault::StaleTimer => Error::StaleTimer,
             Fault::StaleSlot => Error::StaleSlot,
@@ -265,7 +265,7 @@ impl Client {
     /// Takes back what dead processes held, and returns how many there were. A running primary
     /// does this by itself, and so does every attach.
     pub fn reclaim(&self) -> Result<usize> {
-        Ok(self.engine_for_liveness()?.reclaim().len())
+        Ok(self.engine_for_liveness()?.recovery().reclaim().len())
     }
 
     fn engine_for_liveness(&self) -> Result<&Engine<'_>> {

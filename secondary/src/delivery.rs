@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::time::Duration;
 use std::{fmt, thread};
 
-use shmtimer_layout::{Claim, Ticket};
+use shmtimer_layout::{Receipt, Ticket};
 use shmtimer_linux::{Engine, clock};
 
 use crate::manage::Delivering;
@@ -18,7 +18,7 @@ use crate::{Arm, Client, Deadline, Error, Expiry, Result, SlotId};
 /// counts as running, and only this thread may reset or stop it.
 pub struct Delivery<'a> {
     expiry: Expiry,
-    claim: Claim<'a>,
+    receipt: Receipt<'a>,
     client: &'a Client,
     /// Whether it was received by a destructor during a panic, which is then no failure of its own.
     panicking: bool,
@@ -30,10 +30,16 @@ impl<'a> Delivery<'a> {
     pub(crate) fn new(
         client: &'a Client,
         expiry: shmtimer_layout::Expiry,
-        claim: Claim<'a>,
+        receipt: Receipt<'a>,
         panicking: bool,
     ) -> Self {
-        Self { expiry: Expiry(expiry), claim, client, panicking, _delivering: Delivering::begin() }
+        Self {
+            expiry: Expiry(expiry),
+            receipt,
+            client,
+            panicking,
+            _delivering: Delivering::begin(),
+        }
     }
 
     /// Ends the delivery with its work done, as dropping it does.
@@ -61,12 +67,12 @@ impl<'a> Delivery<'a> {
     /// # }
     /// ```
     pub fn give_back(self, delay: Duration) {
-        self.client.engine().into_iter().for_each(|engine| give_back(engine, &self.claim, delay));
+        self.client.engine().into_iter().for_each(|engine| give_back(engine, &self.receipt, delay));
     }
 
     /// Frees the delivery from this thread, so that it can be kept across an `await` or sent away.
     pub fn hold(self) -> HeldDelivery {
-        let ticket = self.client.engine().ok().map(|engine| engine.hold(self.claim));
+        let ticket = self.client.engine().ok().map(|engine| engine.hold(self.receipt));
         HeldDelivery { expiry: self.expiry, ticket, client: self.client.clone() }
     }
 }
@@ -77,9 +83,9 @@ impl Drop for Delivery<'_> {
         // A forked child must not finish what its parent is still doing.
         let Ok(engine) = self.client.engine() else { return };
         if thread::panicking() && !self.panicking {
-            engine.give_back(&self.claim)
+            engine.give_back(&self.receipt)
         } else {
-            engine.finish(&self.claim)
+            engine.finish(&self.receipt)
         }
     }
 }
@@ -102,25 +108,25 @@ pub struct HeldDelivery {
 impl HeldDelivery {
     /// Ends the delivery, with its work done.
     pub fn finish(mut self) {
-        self.end(|engine, claim| engine.finish(claim));
+        self.end(|engine, receipt| engine.finish(receipt));
     }
 
     /// As [`Delivery::give_back`].
     pub fn give_back(mut self, delay: Duration) {
-        self.end(|engine, claim| give_back(engine, claim, delay));
+        self.end(|engine, receipt| give_back(engine, receipt, delay));
     }
 
     /// Ends the delivery and arms its timer again, in one step, as [`Client::alt_reset`] does on the
     /// thread of a [`Delivery`]. If that fails, the expiry is given back.
     pub fn reset(mut self, slot: SlotId, arm: Arm) -> Result<Deadline> {
         let (client, timer) = (self.client.clone(), self.timer());
-        let reset = |engine: &Engine, claim: &Claim| {
-            client.alt_reset(slot, timer, arm).inspect_err(|_| engine.give_back(claim))
-        };
-        self.end(reset).unwrap_or(Err(Error::Forked))
+        let outcome = self.end(|engine, receipt| {
+            client.alt_reset(slot, timer, arm).inspect_err(|_| engine.give_back(receipt))
+        });
+        outcome.unwrap_or(Err(Error::Forked))
     }
 
-    fn end<T>(&mut self, end: impl FnOnce(&Engine, &Claim) -> T) -> Option<T> {
+    fn end<T>(&mut self, end: impl for<'e> FnOnce(&Engine<'e>, &Receipt<'e>) -> T) -> Option<T> {
         let engine = self.client.engine().ok()?;
         Some(end(engine, &engine.resume(self.ticket.take()?)))
     }
@@ -128,14 +134,14 @@ impl HeldDelivery {
 
 impl Drop for HeldDelivery {
     fn drop(&mut self) {
-        self.end(|engine, claim| engine.give_back(claim));
+        self.end(|engine, receipt| engine.give_back(receipt));
     }
 }
 
-fn give_back(engine: &Engine, claim: &Claim, delay: Duration) {
+fn give_back<'e>(engine: &Engine<'e>, receipt: &Receipt<'e>, delay: Duration) {
     match nanos(delay) {
-        0 => engine.give_back(claim),
-        delay => engine.give_back_until(claim, clock::now().saturating_add(delay)),
+        0 => engine.give_back(receipt),
+        delay => engine.give_back_until(receipt, clock::now().saturating_add(delay)),
     }
 }
 

@@ -44,7 +44,8 @@ impl Client {
     /// As [`Client::arm_key`], but a key that still has an expiry to come is left as it is. Of any
     /// number of processes that race to do this, exactly one arms it.
     ///
-    /// A one-shot that is being delivered has no expiry to come.
+    /// A one-shot that is being delivered has no expiry to come. If that delivery is given back or
+    /// its consumer dies, it comes again besides the new arming.
     #[inline]
     pub fn arm_key_if_absent(
         &self,
@@ -67,7 +68,7 @@ impl Client {
             Err(_) if previous.is_some() => self.resolve(engine, slot, None, arm),
             arming => arming,
         }?;
-        Ok(match self.0.allocate(|| engine.arm_key(key, &arming, if_absent))? {
+        Ok(match self.0.allocate(|| engine.keys().arm(key, &arming, if_absent))? {
             Keyed::Armed(timer) => KeyOutcome { timer: TimerId(timer), armed: true },
             Keyed::Present(timer) => KeyOutcome { timer: TimerId(timer), armed: false },
         })
@@ -76,13 +77,13 @@ impl Client {
     /// The timer of `key` within `callback`, if it has one. [`Client::timer_info`] says how it is armed.
     #[inline]
     pub fn find_key(&self, callback: CallbackId, key: impl AsRef<[u8]>) -> Result<Option<TimerId>> {
-        Ok(self.explain(self.engine()?.find_key(callback.0, key.as_ref()))?.map(TimerId))
+        Ok(self.explain(self.engine()?.keys().find(callback.0, key.as_ref()))?.map(TimerId))
     }
 
     /// Cancels and frees the timer of `key`, as [`Client::free_timer`] does. If there is none, the
     /// outcome is [`StopOutcome::NotPending`].
     #[inline]
     pub fn cancel_key(&self, callback: CallbackId, key: impl AsRef<[u8]>) -> Result<StopOutcome> {
-        self.outcome(self.engine()?.cancel_key(callback.0, key.as_ref()))
+        self.outcome(self.engine()?.keys().cancel(callback.0, key.as_ref()))
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use shmtimer_layout::format::{Description, Phase, Segment, State};
+use shmtimer_layout::format::{Description, Flags, Phase, Segment};
 
 use crate::{CallbackId, Client, Deadline, Lcore, MissedTicks, Result, SlotId, TimerId};
 
@@ -74,11 +74,11 @@ impl TimerInfo {
             key: key.map(|key| key.as_bytes().to_vec()),
             stage: match state.phase() {
                 Phase::Pending => Stage::Waiting,
-                Phase::Held | Phase::Queued => Stage::Queued,
+                Phase::Parked | Phase::Queued => Stage::Queued,
                 Phase::Running => Stage::Running,
                 _ => Stage::Idle,
             },
-            owner: owner.map(|owner| segment.tables.processes[owner.entry()].pid.get()),
+            owner: owner.map(|owner| segment.tables.processes[owner.index()].pid.get()),
             callback: was_armed.then(|| CallbackId(state.callback())),
             arg: was_armed.then_some(arg),
             deadline: list.map(|_| Deadline::from_nanos(deadline)),
@@ -86,7 +86,7 @@ impl TimerInfo {
             missed_ticks: schedule.map(|schedule| MissedTicks::of(schedule.policy)),
             slot: list.and_then(|list| segment.tables.slots[list.slot()].id()).map(SlotId),
             lcore: list.and_then(|list| Lcore::new(list.lcore() as u8)),
-            free_on_delivery: state.has(State::FREE_ON_DELIVERY) || is_keyed_one_shot,
+            free_on_delivery: state.has(Flags::FREE_ON_DELIVERY) || is_keyed_one_shot,
         }
     }
 }

@@ -76,13 +76,13 @@ impl Client {
             SlotKind::CallerClock => format::SlotKind::CallerClock,
         };
         let name = name.map(check_name).transpose()?.unwrap_or_default();
-        let slot = self.engine()?.allocate_slot(name, kind, AdapterSettings::default());
+        let slot = self.engine()?.registry().allocate_slot(name, kind, AdapterSettings::default());
         self.explain(slot).map(SlotId)
     }
 
     /// The slot of this name, if there is one.
     pub fn find_slot(&self, name: &str) -> Result<Option<SlotId>> {
-        Ok(self.engine()?.find_slot(check_name(name)?).map(SlotId))
+        Ok(self.engine()?.registry().find_slot(check_name(name)?).map(SlotId))
     }
 
     /// The slot of this name, allocated if there is none. Processes may race to call this.
@@ -114,22 +114,24 @@ impl Client {
             return Err(Error::Misuse("slot 0 always exists; free only slots that were allocated"));
         }
         let engine = self.engine()?;
-        self.explain(engine.free_slot(slot.0))?;
+        self.explain(engine.registry().free_slot(slot.0))?;
         // If it was an adapter's, that subscription has ended.
-        if let Some(callback) = engine.find_callback(&slot.adapter_callback()) {
-            engine.wake_subscriber(format::SubscriberId::exclusive(callback), format::Waiters::ALL);
+        if let Some(callback) = engine.registry().find_callback(&slot.adapter_callback()) {
+            engine
+                .queues()
+                .wake_subscriber(format::SubscriberId::exclusive(callback), format::Waiters::ALL);
         }
         Ok(())
     }
 
     /// The callback ID of this name, registered if there is none. It lasts as long as the segment.
     pub fn register_callback(&self, name: &str) -> Result<CallbackId> {
-        self.explain(self.engine()?.register_callback(check_name(name)?)).map(CallbackId)
+        self.explain(self.engine()?.registry().register_callback(check_name(name)?)).map(CallbackId)
     }
 
     /// The callback ID of this name, if one is registered.
     pub fn find_callback(&self, name: &str) -> Result<Option<CallbackId>> {
-        Ok(self.engine()?.find_callback(check_name(name)?).map(CallbackId))
+        Ok(self.engine()?.registry().find_callback(check_name(name)?).map(CallbackId))
     }
 
     /// The name under which `callback` was registered.

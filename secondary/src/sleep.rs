@@ -24,12 +24,13 @@ impl Client {
         if slot.0.kind() != SlotKind::Polled {
             return Err(Error::Misuse("only a polled slot on the host's clock can be slept on"));
         }
-        let (bell, end) = (engine.bell(slot.0), clock::now().saturating_add(nanos(timeout)));
+        let (bell, end) =
+            (engine.lists().bell(slot.0), clock::now().saturating_add(nanos(timeout)));
         loop {
-            let rings = engine.listen(bell);
+            let rings = engine.lists().listen(bell);
             self.explain(engine.check_slot(slot.0))?;
             let now = clock::now();
-            let due = engine.outlook(&[(slot.0, lcores)], now).due <= now;
+            let due = engine.lists().outlook(&[(slot.0, lcores)], now).due <= now;
             if due || now >= end {
                 return Ok(due);
             }

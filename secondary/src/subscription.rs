@@ -42,7 +42,7 @@ pub struct Subscription {
 impl Client {
     /// Subscribes to `callback`, which then has no other subscription among all processes.
     pub fn subscribe(&self, callback: CallbackId) -> Result<Subscription> {
-        self.subscribe_by(callback, |engine| engine.subscribe(callback.0))
+        self.subscribe_by(callback, |engine| engine.queues().subscribe(callback.0))
     }
 
     /// Becomes one of any number of subscribers of `callback`, in any processes. It is refused while
@@ -51,7 +51,7 @@ impl Client {
     /// Each expiry goes to exactly one of them, and wakes only one that is waiting. When one dies or
     /// leaves, the others get what it had not finished.
     pub fn subscribe_shared(&self, callback: CallbackId) -> Result<Subscription> {
-        self.subscribe_by(callback, |engine| engine.subscribe_shared(callback.0))
+        self.subscribe_by(callback, |engine| engine.queues().subscribe_shared(callback.0))
     }
 
     fn subscribe_by(
@@ -119,10 +119,25 @@ impl Subscription {
         limit: usize,
         timeout: Duration,
     ) -> Result<usize> {
+        let before = batch.len();
+        // What was taken before a failure must still be handled. The next call meets the cause.
+        self.fill(batch, limit, timeout).or_else(|error| match batch.len() - before {
+            0 => Err(error),
+            taken => Ok(taken),
+        })
+    }
+
+    #[inline(always)]
+    fn fill<'a>(
+        &'a self,
+        batch: &mut Vec<Delivery<'a>>,
+        limit: usize,
+        timeout: Duration,
+    ) -> Result<usize> {
         let (mut count, mut end) = (0, None);
         while count < limit {
             let most = (limit - count).min(LONGEST_TAKE);
-            if self.client.engine()?.has_posts(self.callback.0) {
+            if self.client.engine()?.queues().has_posts(self.callback.0) {
                 batch.reserve(most);
             }
             let taken = self.take(
@@ -156,8 +171,8 @@ impl Subscription {
             limit,
             read_clock,
             #[inline(always)]
-            |expiry, claim| {
-                keep(Delivery::new(client, expiry, claim, panicking));
+            |expiry, receipt| {
+                keep(Delivery::new(client, expiry, receipt, panicking));
                 count += 1;
             },
         );
@@ -184,18 +199,19 @@ impl Subscription {
             _ => Err(fault),
         };
         let taken = self.client.explain(taken).inspect_err(|error| self.retrigger(error))?;
-        Ok(taken
-            .map(|(expiry, claim)| Delivery::new(&self.client, expiry, claim, thread::panicking())))
+        Ok(taken.map(|(expiry, receipt)| {
+            Delivery::new(&self.client, expiry, receipt, thread::panicking())
+        }))
     }
 
     /// Leaves the next expiries to the shared subscribers that are idle.
     #[inline(never)]
     fn become_busy(&self, engine: &Engine) {
-        if engine.stop_waiting(self.id, Waiters::DESCRIPTOR) {
+        if engine.queues().stop_waiting(self.id, Waiters::DESCRIPTOR) {
             // It asks again when its loop has come back and found the queue empty.
             self.readiness.set();
         }
-        engine.pass_on(self.callback.0);
+        engine.queues().pass_on(self.callback.0);
     }
 
     /// Waits until the queue is worth another look, or else returns false after `timeout`. The first
@@ -216,7 +232,7 @@ impl Subscription {
             return Ok(false);
         }
         while clock::not_before_now() < end.min(now + SPIN) {
-            if engine.may_have_posts(callback) {
+            if engine.queues().may_have_posts(callback) {
                 return Ok(true);
             }
             std::hint::spin_loop();
@@ -227,17 +243,17 @@ impl Subscription {
     /// Sleeps until a post, or `until` at the latest.
     fn block(&self, engine: &Engine, until: u64) -> Result<()> {
         self.blocked.fetch_add(1, SeqCst);
-        let request = engine.await_post(self.callback.0, self.id, Waiters::THREAD);
+        let request = engine.queues().await_post(self.callback.0, self.id, Waiters::THREAD);
         let outcome = request.map_or(Ok(()), |(word, value)| {
             self.check_adapter().map(|()| futex::wait(word, value, until, !0))
         });
         // A request that stayed behind would draw a wake-up away from a subscriber that is waiting.
         if self.blocked.fetch_sub(1, SeqCst) == 1
-            && engine.stop_waiting(self.id, Waiters::THREAD)
+            && engine.queues().stop_waiting(self.id, Waiters::THREAD)
             && self.blocked.load(SeqCst) != 0
         {
             // It was a newcomer's request too.
-            engine.wake_subscriber(self.id, Waiters::THREAD);
+            engine.queues().wake_subscriber(self.id, Waiters::THREAD);
         }
         outcome
     }
@@ -248,7 +264,10 @@ impl Subscription {
         let engine = self.client.engine()?;
         let posted = match self.readiness.clear(engine) {
             Ok(exists) => Ok(exists
-                && engine.await_post(self.callback.0, self.id, Waiters::DESCRIPTOR).is_none()),
+                && engine
+                    .queues()
+                    .await_post(self.callback.0, self.id, Waiters::DESCRIPTOR)
+                    .is_none()),
             Err(cause) => Err(self.no_descriptor(cause)),
         };
         if !matches!(posted, Ok(false)) {
@@ -305,7 +324,7 @@ impl Drop for Subscription {
     fn drop(&mut self) {
         if let Ok(engine) = self.client.engine() {
             self.readiness.close(engine);
-            engine.unsubscribe(self.callback.0, self.id);
+            engine.queues().unsubscribe(self.callback.0, self.id);
         }
     }
 }

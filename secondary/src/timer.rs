@@ -351,7 +351,7 @@ impl Client {
         }
         *suspect = None;
         drop(suspect);
-        self.0.engine().reclaim_entry(runner.entry()).is_some()
+        self.0.engine().recovery().reclaim_process(runner.index()).is_some()
     }
 }
 

@@ -13,11 +13,11 @@ pub enum Fault {
     /// The id names no slot: it was freed, or comes from another segment.
     StaleSlot,
     UnknownCallback,
-    /// Another thread, of this process, is delivering the timer.
+    /// Another thread is delivering the timer, in the process that is given.
     Running(Holder),
-    /// This live process held a lock for as long as the caller would wait.
+    /// The process that is given lives, and held a lock for as long as the caller would wait.
     Locked(Holder),
-    /// This process has the lcore or the subscription.
+    /// The process that is given has the lcore or the subscription.
     Taken(Holder),
     /// The timer is armed in another slot than the one named.
     WrongSlot,

@@ -5,7 +5,7 @@ use crate::sync::U32;
 
 /// The kernel, as one attached process sees it.
 ///
-/// Each entry of the process table has a *token*, which at most one process holds and which the
+/// Each index in the process table has a *token*, which at most one process holds and which the
 /// kernel takes back when that process dies.
 pub trait Host {
     /// What [`Host::wait`] remembers between the turns of one wait.
@@ -17,13 +17,13 @@ pub trait Host {
     /// Nanoseconds on a clock that all processes share. It times stalls, and never a timer.
     fn now(&self) -> u64;
 
-    /// Takes the token of `entry`, unless it is held, by this process too.
-    fn take_token(&self, entry: usize) -> bool;
+    /// Takes the token of `process`, unless it is held, by this process too.
+    fn take_token(&self, process: usize) -> bool;
 
-    fn return_token(&self, entry: usize);
+    fn return_token(&self, process: usize);
 
-    /// Whether another process holds the token of `entry`. In doubt, it does.
-    fn token_is_held(&self, entry: usize) -> bool;
+    /// Whether another process holds the token of `process`. In doubt, it does.
+    fn token_is_held(&self, process: usize) -> bool;
 
     /// Gives up the CPU for a moment. Returns false when it is time to stop waiting.
     fn wait(&self, wait: &mut Self::Wait) -> bool;

@@ -1,14 +1,17 @@
-//! The interleavings of the real lock, timer-state, loose-set and wake-up code, up to a number of
-//! preemptions and of runs, which `LOOM_MAX_PREEMPTIONS` and `LOOM_MAX_PERMUTATIONS` can raise.
+//! The interleavings of the real code, up to a number of preemptions
+//! and of runs, which `LOOM_MAX_PREEMPTIONS` and `LOOM_MAX_PERMUTATIONS` can raise.
 //!
 //! `RUSTFLAGS="--cfg loom" cargo test --release -p shmtimer-layout --test loom`
 
 #![cfg(loom)]
 
+mod common;
+
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
+use common::Take;
 use loom::thread;
 use shmtimer_layout::format::*;
 use shmtimer_layout::sync::U32;
@@ -86,12 +89,13 @@ fn explore_with_preemptions(most: usize, kind: SlotKind, test: Test) {
         (builder.max_permutations.or((most == 1).then_some(1000)), 1000);
     builder.check(move || {
         let run = move || {
-            let mut segment = Storage::zeroed(Geometry::new(3).unwrap()).segment();
+            let mut storage = Storage::zeroed(Geometry::new(3).unwrap());
+            let mut segment = storage.segment();
             segment.lay_out(1, 1 << 16, kind);
             let (kernel, slot) = (Arc::<Kernel>::default(), segment.tables.slots[0].id().unwrap());
-            let join = |pid| {
+            let mut join = |pid| {
                 &*Box::leak(Box::new(
-                    Engine::join(segment, LoomHost(kernel.clone()), pid, "").unwrap(),
+                    Engine::join(storage.segment(), LoomHost(kernel.clone()), pid, "").unwrap(),
                 ))
             };
             let (a, b) = (join(1), join(2));
@@ -99,7 +103,7 @@ fn explore_with_preemptions(most: usize, kind: SlotKind, test: Test) {
                 a.free(a.arm_new(&arming(slot, lcore, LATEST)).unwrap()).unwrap();
             }
             test(a, b, slot);
-            assert_eq!(a.check(), Ok(Vec::new()));
+            assert_eq!(a.recovery().check(), Ok(Vec::new()));
         };
         spawn(run).join().unwrap();
     });
@@ -121,12 +125,7 @@ fn deliver(process: &Process, slot: SlotId, now: u64) -> Vec<u64> {
         process.poll(slot, !0, limits, |expiry| args.push(expiry.arg)).unwrap();
         return args;
     }
-    let mut poster = Poster::new(process);
-    poster.poll(slot, !0, limits).unwrap();
-    while poster.is_held_up() {
-        thread::yield_now();
-        poster.retry(1).unwrap();
-    }
+    post_at(process, slot, now);
     while let Some(delivery) = process.take(CALLBACK, || now).unwrap() {
         args.push(delivery.expiry().arg);
     }
@@ -179,7 +178,7 @@ fn an_arming_is_either_cancelled_or_delivered() {
 fn an_arming_deep_in_a_poll_is_either_cancelled_or_delivered() {
     explore(SlotKind::Polled, |a, b, slot| {
         let ids = [5, 6, 200].map(|deadline| a.arm_new(&arming(slot, 0, deadline)).unwrap());
-        // Only a sorted block is drained in a hurry, and one so small is never sorted.
+        // A block so small is never sorted, so its order is written here.
         let head = &a.segment().list(slot.list(0)).head;
         (0..3).for_each(|position| head.order[position].set(position as u8));
         head.sorted.set(0b111);
@@ -225,7 +224,7 @@ fn a_pass_over_the_loose_set_does_not_lose_an_arm_that_adds_to_it() {
         a.cancel(id, None).unwrap();
         let other = spawn(move || b.arm(id, &arming(slot, 0, 5)).unwrap());
         lock.release();
-        a.tidy();
+        a.lists().tidy();
         other.join().unwrap();
         assert_eq!(deliver(a, slot, 100), [5]);
     });
@@ -267,7 +266,7 @@ fn a_periodic_timer_freed_during_its_delivery_is_released_once() {
             let other = spawn(move || b.free(id).unwrap());
             deliver(a, slot, 100);
             other.join().unwrap();
-            a.tidy();
+            a.lists().tidy();
             assert_eq!((deliver(a, slot, 9000), a.segment().free_records.count()), (vec![], 0));
         });
     }
@@ -278,10 +277,10 @@ fn a_sleeper_sees_an_earlier_arm_or_is_woken_by_it() {
     // List 2 has never been used, so the sleeper does not yet watch it.
     fn race<const LCORE: usize>(a: &'static Process, b: &'static Process, slot: SlotId) {
         let other = spawn(move || b.arm_new(&arming(slot, LCORE, 5000)).unwrap());
-        let rings = a.listen(a.bell(slot));
-        let until = a.set_alarms(&[(slot, !0)], 0, 90_000);
+        let rings = a.lists().listen(a.lists().bell(slot));
+        let until = a.lists().set_alarms(&[(slot, !0)], 0, 90_000);
         other.join().unwrap();
-        let woken = a.bell(slot).rings.load() != rings && a.host().0.wakes.load(SeqCst) > 0;
+        let woken = a.lists().bell(slot).rings.load() != rings && a.host().0.wakes.load(SeqCst) > 0;
         assert!(until == 5000 || woken);
     }
     explore(SlotKind::Polled, race::<0>);
@@ -296,17 +295,11 @@ fn a_sleeper_sees_an_earlier_arm_or_is_woken_by_it() {
 #[test]
 fn a_subscriber_sees_a_post_or_is_woken_by_it() {
     explore(SlotKind::Served, |a, b, slot| {
-        a.subscribe(CALLBACK).unwrap();
+        a.queues().subscribe(CALLBACK).unwrap();
         a.arm_new(&arming(slot, 0, 5)).unwrap();
-        let other = spawn(move || {
-            let mut poster = Poster::new(b);
-            poster.poll(slot, !0, LIMITS).unwrap();
-            while poster.is_held_up() {
-                thread::yield_now();
-                poster.retry(1).unwrap();
-            }
-        });
-        let asleep = a.await_post(CALLBACK, SubscriberId::exclusive(CALLBACK), Waiters::THREAD);
+        let other = spawn(move || post(b, slot));
+        let asleep =
+            a.queues().await_post(CALLBACK, SubscriberId::exclusive(CALLBACK), Waiters::THREAD);
         other.join().unwrap();
         assert!(
             asleep.is_none_or(
@@ -319,9 +312,10 @@ fn a_subscriber_sees_a_post_or_is_woken_by_it() {
 #[test]
 fn an_arm_and_the_freeing_of_its_slot_do_not_both_succeed() {
     explore(SlotKind::Polled, |a, b, _| {
-        let slot = a.allocate_slot("", SlotKind::Polled, AdapterSettings::default()).unwrap();
+        let slot =
+            a.registry().allocate_slot("", SlotKind::Polled, AdapterSettings::default()).unwrap();
         let other = spawn(move || b.arm_new(&arming(slot, 0, 5)).is_ok());
-        assert_ne!(a.free_slot(slot).is_ok(), other.join().unwrap());
+        assert_ne!(a.registry().free_slot(slot).is_ok(), other.join().unwrap());
     });
 }
 
@@ -341,4 +335,128 @@ fn one_thread_arms_an_event_timer_while_another_cancels_it() {
             outcome => panic!("{outcome:?}"),
         }
     });
+}
+
+fn post(process: &Process, slot: SlotId) {
+    post_at(process, slot, LIMITS.now);
+}
+
+fn post_at(process: &Process, slot: SlotId, now: u64) {
+    let mut poster = Poster::new(process);
+    poster.poll(slot, !0, Limits { now, ..LIMITS }).unwrap();
+    while poster.is_held_up() {
+        thread::yield_now();
+        poster.retry(1).unwrap();
+    }
+}
+
+/// Adds the chunks for keys, so that a race is about the keys alone.
+fn prepare_keys(process: &Process, slot: SlotId) {
+    process.keys().arm(b"other", &arming(slot, 0, LATEST), false).unwrap();
+    process.keys().cancel(CALLBACK, b"other").unwrap();
+}
+
+#[test]
+fn of_two_that_add_a_key_if_absent_exactly_one_does() {
+    explore_briefly(SlotKind::Polled, |a, b, slot| {
+        prepare_keys(a, slot);
+        let other = spawn(move || b.keys().arm(b"key", &arming(slot, 1, 7), true).unwrap());
+        let mine = a.keys().arm(b"key", &arming(slot, 0, 5), true).unwrap();
+        match (mine, other.join().unwrap(), &deliver(a, slot, 100)[..]) {
+            (Keyed::Armed(id), Keyed::Present(same), [5])
+            | (Keyed::Present(same), Keyed::Armed(id), [7]) => assert_eq!(id, same),
+            outcome => panic!("{outcome:?}"),
+        }
+    });
+}
+
+#[test]
+fn a_key_that_is_armed_during_its_delivery_is_always_found_and_fires_once_more() {
+    explore_briefly(SlotKind::Served, |a, b, slot| {
+        a.keys().arm(b"key", &arming(slot, 0, 5), false).unwrap();
+        post(a, slot);
+        let delivery = a.take(CALLBACK, || 100).unwrap().unwrap();
+        let other = spawn(move || b.keys().arm(b"key", &arming(slot, 1, 150), false).unwrap());
+        assert!(a.keys().find(CALLBACK, b"key").unwrap().is_some());
+        drop(delivery);
+        other.join().unwrap();
+        assert_eq!(deliver(a, slot, 200), [150]);
+    });
+}
+
+#[test]
+fn a_shared_subscriber_sees_a_post_or_is_woken_by_it() {
+    explore(SlotKind::Served, |a, b, slot| {
+        let id = a.queues().subscribe_shared(CALLBACK).unwrap();
+        a.arm_new(&arming(slot, 0, 5)).unwrap();
+        let other = spawn(move || post(b, slot));
+        let asleep = a.queues().await_post(CALLBACK, id, Waiters::THREAD);
+        other.join().unwrap();
+        assert!(
+            asleep.is_none_or(
+                |(word, value)| word.load() != value && a.host().0.wakes.load(SeqCst) > 0
+            )
+        );
+    });
+}
+
+#[test]
+fn a_shared_and_an_exclusive_subscription_do_not_both_begin() {
+    explore(SlotKind::Served, |a, b, _| {
+        let other = spawn(move || b.queues().subscribe_shared(CALLBACK).is_ok());
+        let mine = a.queues().subscribe(CALLBACK).is_ok();
+        assert!(!(other.join().unwrap() && mine));
+    });
+}
+
+#[test]
+fn two_shared_subscribers_take_each_expiry_once() {
+    explore_briefly(SlotKind::Served, |a, b, slot| {
+        [a, b].iter().for_each(|each| _ = each.queues().subscribe_shared(CALLBACK).unwrap());
+        [5, 6].iter().for_each(|&deadline| _ = a.arm_new(&arming(slot, 0, deadline)).unwrap());
+        post(a, slot);
+        let take =
+            |by: &Process| by.take(CALLBACK, || 100).unwrap().map(|taken| taken.expiry().arg);
+        let other = spawn(move || take(b));
+        let mut args =
+            Vec::from_iter([take(a), other.join().unwrap(), take(a)].into_iter().flatten());
+        args.sort_unstable();
+        assert_eq!(args, [5, 6]);
+    });
+}
+
+#[test]
+fn an_expiry_that_is_given_back_is_either_cancelled_or_comes_again() {
+    fn race<const DELAYED: bool>(a: &'static Process, b: &'static Process, slot: SlotId) {
+        let id = a.arm_new(&arming(slot, 0, 5)).unwrap();
+        post(a, slot);
+        let delivery = a.take(CALLBACK, || 100).unwrap().unwrap();
+        let other = spawn(move || b.cancel(id, None).unwrap());
+        if DELAYED {
+            a.give_back_until(delivery.receipt(), 150)
+        } else {
+            a.give_back(delivery.receipt())
+        }
+        drop(delivery);
+        let cancelled = other.join().unwrap() == Found::Cancelled;
+        assert_eq!(deliver(a, slot, 200).len() + usize::from(cancelled), 1);
+    }
+    explore_briefly(SlotKind::Served, race::<false>);
+    explore_briefly(SlotKind::Served, race::<true>);
+}
+
+#[test]
+fn a_timer_in_what_growth_has_added_is_delivered_by_a_process_that_was_behind() {
+    for kind in [SlotKind::Polled, SlotKind::Served] {
+        explore_briefly(kind, |a, b, slot| {
+            let other = spawn(move || {
+                assert!(b.segment().enter_chunks(0..1, 1));
+                b.segment().publish_capacity(5);
+                assert_eq!(b.arm_new_at(4, false, &arming(slot, 0, 5)).unwrap().0 as u32, 4);
+            });
+            let first = deliver(a, slot, 100);
+            other.join().unwrap();
+            assert_eq!([first, deliver(a, slot, 100)].concat(), [5]);
+        });
+    }
 }

@@ -32,7 +32,7 @@ impl Attachment {
             return Ok(None);
         };
         // Only a primary's is read, and a process becomes that later.
-        engine.segment().tables.processes[engine.me().entry()].network.store(network.0);
+        engine.segment().tables.processes[engine.me().index()].network.store(network.0);
         Ok(Some(Self { engine, mapping }))
     }
 

@@ -19,7 +19,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::mem::{ManuallyDrop, MaybeUninit};
 use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd, RawFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use std::{fmt, mem, ptr};
@@ -298,6 +298,11 @@ impl fmt::Debug for PassedFds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.fds.fmt(f)
     }
+}
+
+/// A name for an open file. `/proc/self/fd` is empty once the main thread has exited.
+pub(crate) fn path_of(file: &File) -> PathBuf {
+    format!("/proc/thread-self/fd/{}", file.as_raw_fd()).into()
 }
 
 /// The text of a small file, such as one in `/proc`.

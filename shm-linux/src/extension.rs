@@ -17,10 +17,9 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use shmtimer_layout::format::{CHUNK_SIZE, MAX_CHUNKS, Segment};
 
-use crate::descriptor::Descriptor;
+use crate::descriptor::{Descriptor, path_of};
 use crate::memory::{Access, Memory};
 use crate::segment_file::SegmentFile;
-use crate::tokens::path_of;
 
 /// How long to wait for another grower that is giving pages back.
 const PATIENCE: Duration = Duration::from_secs(1);

@@ -10,12 +10,12 @@ use shmtimer_layout::format::{Header, Segment};
 use shmtimer_layout::old::{OldSegment, TOKENS};
 use shmtimer_layout::sync::U32;
 
-use crate::descriptor::Descriptor;
+use crate::descriptor::{Descriptor, path_of};
 use crate::error::{Error, Result, io_error};
 use crate::mapping::{check_boot, huge_page_size, open_file};
 use crate::memory::{Access, Memory};
 use crate::paths::Paths;
-use crate::tokens::{path_of, token_is_held};
+use crate::tokens::token_is_held;
 
 /// The file of an old segment from this boot, mapped as far as it reached when it was opened.
 pub struct OldMapping {

@@ -24,7 +24,7 @@ pub fn sleep_until_due(
     let (mut horizon, mut unsettled) = (limit, true);
     loop {
         let now = clock::now();
-        let Outlook { due: next, retry } = engine.outlook(watched, now);
+        let Outlook { due: next, retry } = engine.lists().outlook(watched, now);
         limit = limit.min(retry);
         // When to stop sleeping. A limit needs no spinning up to.
         let waking = |until: u64| if until < limit { until.saturating_sub(margin) } else { limit };
@@ -32,16 +32,17 @@ pub fn sleep_until_due(
             return;
         }
         if unsettled {
-            unsettled = engine.settle_before_sleep(watched, &mut horizon);
+            unsettled = engine.lists().settle_before_sleep(watched, &mut horizon);
             continue;
         }
         if now >= waking(next) {
             std::hint::spin_loop();
             continue;
         }
-        let until = engine.set_alarms(watched, now, limit);
-        let mask =
-            watched.iter().fold(0, |mask, &(slot, lcores)| mask | Engine::bell_mask(slot, lcores));
+        let until = engine.lists().set_alarms(watched, now, limit);
+        let mask = watched
+            .iter()
+            .fold(0, |mask, &(slot, lcores)| mask | shmtimer_layout::bell_mask(slot, lcores));
         futex::wait(&bell.rings, rings, waking(until), if mask == 0 { !0 } else { mask });
         (horizon, unsettled) = (limit, true);
     }

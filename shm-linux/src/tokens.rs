@@ -10,7 +10,6 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -18,7 +17,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use nix::fcntl::{FcntlArg, fcntl};
 use shmtimer_layout::format::PROCESSES;
 
-use crate::descriptor::Descriptor;
+use crate::descriptor::{Descriptor, path_of};
 use crate::mapping::Mapping;
 use crate::memory::KeepOpen;
 
@@ -79,11 +78,6 @@ impl Description {
         let answer = question(self.descriptor.get()?);
         self.descriptor.get().map(|_| answer)
     }
-}
-
-/// A name for an open file. `/proc/self/fd` is empty once the main thread has exited.
-pub fn path_of(file: &File) -> PathBuf {
-    format!("/proc/thread-self/fd/{}", file.as_raw_fd()).into()
 }
 
 impl Tokens {

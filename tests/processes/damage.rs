@@ -40,9 +40,9 @@ fn repair_rebuilds_overwritten_indexes_and_every_timer_then_fires_in_order() {
         let timers = arm_due(&client, 3000);
         fill(&mut bytes);
         file.write_all_at(&bytes, indexes as u64).unwrap();
-        assert_ne!(engine.check().unwrap(), []);
+        assert_ne!(engine.recovery().check().unwrap(), []);
 
-        engine.repair().unwrap();
+        engine.recovery().repair().unwrap();
         assert_sound(&client);
         let mut fired = Vec::new();
         client.alt_manage(client.plain_slot(), Lcores::ALL, |e| fired.push(e.arg())).unwrap();
@@ -67,7 +67,7 @@ fn a_damaged_queue_gives_an_error_that_names_the_cure_and_the_cure_works() {
     assert_refused(subscription.try_recv(), &["damaged", "shmtimer check --repair"]);
     assert_served(&client);
 
-    engine.repair().unwrap();
+    engine.recovery().repair().unwrap();
     assert_eq!([(); 3].map(|()| receive(&subscription).arg()), [0, 1, 2]);
     assert_sound(&client);
 }
@@ -79,10 +79,10 @@ fn work_on_whatever_is_there() {
         return say(1);
     };
     let engine = client.engine().unwrap();
-    let mut errors = engine.check().map_or(1, |findings| findings.len());
+    let mut errors = engine.recovery().check().map_or(1, |findings| findings.len());
     let mut note = |outcome: Result<(), Error>| errors += usize::from(outcome.is_err());
-    for (index, state) in engine.segment().states().take(400).step_by(3) {
-        let timer = TimerId::from_bits(engine.segment().timer_id(index, state).0);
+    for (index, _) in engine.segment().states().take(400).step_by(3) {
+        let timer = TimerId::from_bits(engine.segment().timer_id(index).0);
         note(match index % 4 {
             0 => client.stop(timer).map(drop),
             1 => client.free_timer(timer).map(drop),
@@ -98,7 +98,7 @@ fn work_on_whatever_is_there() {
     );
     note(client.stop_all(client.plain_slot(), Lcores::ALL, |_, _| {}).map(drop));
     drop(primary);
-    if engine.repair().is_ok() {
+    if engine.recovery().repair().is_ok() {
         assert_sound(&client);
     }
     say(errors);

@@ -236,12 +236,12 @@ fn an_allocation_that_finds_the_pool_full_waits_for_a_dead_processs_timers() {
         child.kill();
         // Another process has begun to reclaim it, and is slow.
         let engine = sweeper.engine().unwrap();
-        assert!(engine.segment().tables.processes[dead.entry()].tenancy.close(dead.0));
-        eventually("its token is free", || engine.host().take_token(dead.entry()));
+        assert!(engine.segment().tables.processes[dead.index()].tenancy.close(dead.0));
+        eventually("its token is free", || engine.host().take_token(dead.index()));
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 std::thread::sleep(300 * MS);
-                engine.host().return_token(dead.entry());
+                engine.host().return_token(dead.index());
             });
             allocate(&client).unwrap();
         });

@@ -175,7 +175,7 @@ fn outgrown() {
     assert_refused(client.alt_reset(slot, timer.id(), at(6)), &cure);
     assert_refused(client.stop(timer.id()), &cure);
     assert_refused(client.alt_manage(slot, Lcores::ALL, |_| panic!()), &cure);
-    assert_refused(client.explain(client.engine().unwrap().check()), &cure);
+    assert_refused(client.explain(client.engine().unwrap().recovery().check()), &cure);
     assert_eq!(client.reclaim().unwrap(), 0, "it cannot have swept what it cannot see");
     drop(spare);
 

@@ -138,6 +138,7 @@ fn an_heir_takes_over_at_once_and_meets_no_timer_even_if_a_paused_process_has_th
             client
                 .engine()
                 .unwrap()
+                .queues()
                 .subscribe(shmtimer_layout::format::CallbackId::DEFAULT)
                 .unwrap();
             linger();

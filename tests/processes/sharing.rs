@@ -57,7 +57,7 @@ fn await_waiting(client: &Client, count: usize) {
     let segment = client.engine().unwrap().segment();
     let waiting = || {
         let sharers = segment.sharers(format::CallbackId::DEFAULT);
-        sharers.filter(|&(id, _)| segment.mailbox(id).waiters.get() != 0).count()
+        sharers.filter(|&(id, _)| segment.mailbox(id).requests().0 != 0).count()
     };
     eventually("all are waiting", || waiting() == count);
 }

@@ -4,7 +4,7 @@ use std::collections::BinaryHeap;
 
 use serde::Serialize;
 use shmtimer::TimerId;
-use shmtimer_layout::format::{CALLBACKS, LISTS, NEVER, Phase, Segment, SlotKind, State};
+use shmtimer_layout::format::{CALLBACKS, Flags, LISTS, NEVER, Phase, Segment, SlotKind, State};
 
 use super::holdings::Holdings;
 
@@ -56,8 +56,8 @@ impl Census {
 /// The record's deadline, unless it has left `state`: a new arming may be on another clock.
 fn deadline(segment: &Segment, index: u32, state: State) -> Option<u64> {
     let record = &segment.records[index as usize];
-    let deadline = record.deadline().load();
-    (segment.visible(index, record.state()) == state).then_some(deadline)
+    let deadline = record.deadline();
+    (record.state().visible() == state).then_some(deadline)
 }
 
 #[derive(Serialize)]
@@ -94,17 +94,17 @@ pub fn soonest(segment: &Segment, limit: usize) -> Vec<PendingTimer> {
     let mut best = BinaryHeap::new();
     for (index, state) in segment.states().filter(|(_, s)| s.is_allocated() && s.is_armed()) {
         if let Some(deadline) = deadline(segment, index, state) {
-            best.push((caller_clock(state), deadline, index, state.0));
+            best.push((caller_clock(state), deadline, index, state));
         }
         if best.len() > limit {
             best.pop();
         }
     }
-    let describe = |(caller_clock, deadline_ns, index, state): (bool, u64, u32, u64)| {
-        let (state, detail) = (State(state), &segment.details[index as usize]);
+    let describe = |(caller_clock, deadline_ns, index, state): (bool, u64, u32, State)| {
+        let detail = &segment.details[index as usize];
         let owner = segment.owner_of(index);
         PendingTimer {
-            id: TimerId::from_bits(segment.timer_id(index, state).0).to_string(),
+            id: TimerId::from_bits(segment.timer_id(index).0).to_string(),
             stage: match state.phase() {
                 Phase::Pending => Stage::Waiting,
                 Phase::Running => Stage::Running,
@@ -112,12 +112,12 @@ pub fn soonest(segment: &Segment, limit: usize) -> Vec<PendingTimer> {
             },
             deadline_ns,
             caller_clock,
-            period_ns: state.has(State::PERIODIC).then(|| detail.period.get()),
+            period_ns: state.has(Flags::PERIODIC).then(|| detail.period.get()),
             slot: state.list().slot(),
             lcore: state.list().lcore(),
             callback: segment.callback(state.callback()).name.get(),
             arg: segment.records[index as usize].arg.get(),
-            owner: owner.map(|owner| segment.tables.processes[owner.entry()].pid.get()),
+            owner: owner.map(|owner| segment.tables.processes[owner.index()].pid.get()),
         }
     };
     best.into_sorted_vec().into_iter().map(describe).collect()

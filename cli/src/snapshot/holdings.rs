@@ -19,11 +19,11 @@ impl Holdings {
     }
 
     pub fn add(&mut self, owner: Option<Holder>, state: State) {
-        let row = owner.map_or(PROCESSES, Holder::entry);
+        let row = owner.map_or(PROCESSES, Holder::index);
         let column = if state.is_armed() { state.callback().index() } else { CALLBACKS };
         let [allocated, queued] = &mut self.0[row * COLUMNS + column];
         *allocated += 1;
-        *queued += u32::from(state.is(Phase::Queued) || state.is(Phase::Held));
+        *queued += u32::from(state.is(Phase::Queued) || state.is(Phase::Parked));
     }
 
     /// The largest first. Processes in different namespaces can look alike, and are then summed.

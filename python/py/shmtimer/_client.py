@@ -113,7 +113,7 @@ class Client(ProcessLocal):
 
     def timer(self) -> Timer:
         """Make a timer that this process owns, and that goes when the process does."""
-        return Timer(self._client.timer())
+        return Timer(_native.Timer(self._client))
 
     def subscribe(self, callback: str, *, shared: bool = False) -> Subscription:
         """Receive the expiries of a callback, including those that came while nobody did.

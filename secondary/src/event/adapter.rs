@@ -100,7 +100,11 @@ impl Adapter {
             counts_unreceived: config.count_unreceived,
             created: clock::now(),
         };
-        let slot = client.engine()?.allocate_slot(check_name(name)?, SlotKind::Served, settings);
+        let slot = client.engine()?.registry().allocate_slot(
+            check_name(name)?,
+            SlotKind::Served,
+            settings,
+        );
         let slot = SlotId(client.explain(slot)?);
         Self::open(client, slot, settings).inspect_err(|_| drop(client.free_slot(slot)))
     }
@@ -127,12 +131,12 @@ impl Adapter {
 
     /// Has the primary turn its due timers into events.
     pub fn start(&self) -> Result<()> {
-        self.client.explain(self.client.engine()?.set_stopped(self.slot.0, false))
+        self.client.explain(self.client.engine()?.registry().set_stopped(self.slot.0, false))
     }
 
     /// Has the primary leave it alone. Timers stay armed, and can still be armed and cancelled.
     pub fn stop(&self) -> Result<()> {
-        self.client.explain(self.client.engine()?.set_stopped(self.slot.0, true))
+        self.client.explain(self.client.engine()?.registry().set_stopped(self.slot.0, true))
     }
 
     /// Frees a stopped adapter, with its timers and the events not yet received. It does not wait

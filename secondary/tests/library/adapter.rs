@@ -274,7 +274,7 @@ fn an_adapter_is_freed_while_another_thread_handles_an_event() {
         let event = events.recv().unwrap();
         adapter.stop().unwrap();
         thread::scope(|scope| scope.spawn(|| adapter.free()).join()).unwrap().unwrap();
-        assert_eq!(service.client.engine().unwrap().check(), Ok(Vec::new()));
+        assert_eq!(service.client.engine().unwrap().recovery().check(), Ok(Vec::new()));
         drop(event);
         assert_eq!(service.spare_timers(), service.client.capacity());
     }

@@ -71,7 +71,7 @@ fn a_pool_that_has_leaked_is_got_back_by_freeing_what_is_listed() {
     drop(leaker);
     ids(client.list()).into_iter().for_each(|timer| _ = client.free_timer(timer).unwrap());
     assert_eq!(service.spare_timers(), 200);
-    assert_eq!(client.engine().unwrap().check().unwrap(), []);
+    assert_eq!(client.engine().unwrap().recovery().check().unwrap(), []);
 }
 
 #[test]

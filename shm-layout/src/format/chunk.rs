@@ -33,10 +33,10 @@ pub struct Chunk {
     pub(super) nodes: Array<Node, CHUNK_NODES>,
     pub(super) queue_blocks: Array<QueueBlock, CHUNK_QUEUE_BLOCKS>,
     pub(super) loose: Array<LooseWord, CHUNK_LOOSE_WORDS>,
-    pub(super) free_records: ChunkMap<{ CHUNK_TIMERS / 64 }>,
-    pub(super) free_blocks: ChunkMap<{ CHUNK_BLOCKS / 64 }>,
-    pub(super) free_nodes: ChunkMap<{ CHUNK_NODES / 64 }>,
-    pub(super) free_queue_blocks: ChunkMap<{ CHUNK_QUEUE_BLOCKS / 64 }>,
+    pub(super) free_records: ChunkMap<{ CHUNK_TIMERS.div_ceil(64) }>,
+    pub(super) free_blocks: ChunkMap<{ CHUNK_BLOCKS.div_ceil(64) }>,
+    pub(super) free_nodes: ChunkMap<{ CHUNK_NODES.div_ceil(64) }>,
+    pub(super) free_queue_blocks: ChunkMap<{ CHUNK_QUEUE_BLOCKS.div_ceil(64) }>,
 }
 
 #[cfg(not(loom))]
@@ -52,6 +52,10 @@ pub trait ChunkSource: Send + Sync {
     /// Reserves pages for `chunks`, and [enters](Segment::enter_chunks) them. Fails with
     /// [`crate::Fault::KeysFull`].
     fn add(&self, segment: &Segment, chunks: Range<usize>) -> Result<()>;
+
+    /// Loom's atomics cannot be made from words, so its one chunk of timers is kept apart.
+    #[cfg(loom)]
+    fn timers(&self) -> &Chunk;
 }
 
 /// The chunks that this process has mapped.
@@ -94,6 +98,9 @@ impl Chunks {
     /// A chunk of timers.
     #[inline(always)]
     pub(super) fn get(&self, chunk: usize) -> Option<&Chunk> {
+        #[cfg(loom)]
+        return self.words(chunk).map(|_| self.source.timers());
+        #[cfg(not(loom))]
         // SAFETY: `map` has seen that the words are enough and aligned. A chunk is atomics alone.
         self.words(chunk).map(|words| unsafe { &*ptr::from_ref(words).cast() })
     }
@@ -104,7 +111,7 @@ impl Chunks {
         if entry.load(Relaxed).is_null() {
             let words = self.source.map(position)?.first_chunk().ok_or(Damage::Capacity)?;
             let start = ptr::from_ref(words);
-            if size_of_val(words) < size_of::<Chunk>() || !start.cast::<Chunk>().is_aligned() {
+            if !cfg!(loom) && !start.cast::<Chunk>().is_aligned() {
                 return Err(Damage::Capacity.into());
             }
             entry.store(start.cast_mut(), Release);

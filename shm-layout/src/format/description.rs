@@ -9,7 +9,7 @@ const READINGS: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Description {
     pub id: TimerId,
-    /// It is [visible](Segment::visible).
+    /// It is [visible](State::visible).
     pub state: State,
     pub deadline: u64,
     pub arg: u64,
@@ -26,42 +26,37 @@ impl Description {
 }
 
 impl Segment<'_> {
-    /// The timer in record `index`, if there is one. One that is `Arming` shows the arming that it
-    /// still has.
+    /// The timer in record `index`, if there is one.
     pub fn describe(&self, index: u32) -> Result<Option<Description>> {
         let Some(record) = self.records.get(index as usize) else { return Ok(None) };
         let mut readings = 0;
         loop {
-            let raw = record.state();
+            let (id, raw) = (self.timer_id(index), record.state());
             if !raw.is_allocated() {
                 return Ok(None);
             }
-            let description = self.read_timer(index, raw)?;
-            let after = record.state();
+            let description = self.read_timer(id, raw)?;
             readings += 1;
-            let unchanged = after == raw && record.deadline().load() == description.deadline;
-            if unchanged || readings >= READINGS {
+            if record.state() == raw || readings >= READINGS {
                 // If it has been freed meanwhile, what was read may be another timer's.
-                return Ok((after.generation() == raw.generation()).then_some(description));
+                return Ok((self.timer_id(index) == id).then_some(description));
             }
         }
     }
 
-    fn read_timer(&self, index: u32, raw: State) -> Result<Description> {
+    fn read_timer(&self, id: TimerId, raw: State) -> Result<Description> {
+        let index = id.0 as u32;
         let (record, detail) = (&self.records[index as usize], &self.details[index as usize]);
-        let (state, deadline) = (self.visible(index, raw), record.deadline().load());
-        let (mut arg, mut schedule) = (record.arg.load(), detail.schedule().ok());
-        let intent = raw.is(Phase::Arming).then(|| self.intent_of(raw).1);
-        if let Some(intent) = intent.filter(|intent| intent.undo.load() & Intent::SAVED != 0) {
-            arg = intent.arg.load();
-            schedule = Schedule::from_bits(intent.period.load(), intent.policy.load());
-        }
+        let (arg, schedule) = match raw.is(Phase::Arming).then(|| self.intent_of(raw)) {
+            Some(intent) => (intent.arg.load(), intent.schedule()),
+            None => (record.arg.load(), detail.schedule().ok()),
+        };
         Ok(Description {
-            id: self.timer_id(index, raw),
-            state,
-            deadline,
+            id,
+            state: raw.visible(),
+            deadline: record.deadline(),
             arg,
-            schedule: schedule.filter(|_| state.has(State::PERIODIC)),
+            schedule: schedule.filter(|_| raw.has(Flags::PERIODIC)),
             owner: self.owner_of(index),
             key: self.key_of(index, raw)?.map(|(_, key)| key),
         })
@@ -69,7 +64,7 @@ impl Segment<'_> {
 
     /// The process that the timer in record `index` dies with, unless it is detached.
     pub fn owner_of(&self, index: u32) -> Option<Holder> {
-        let entry = self.details[index as usize].owner()?;
-        Some(self.tables.processes[entry].holder().0)
+        let process = self.details[index as usize].owner()?;
+        Some(self.tables.processes[process].holder().0)
     }
 }

@@ -11,7 +11,7 @@ use crate::sync::{Array, U64};
 
 const LEVELS: usize = 4;
 /// Words that each chunk has of each upper level: what its records need of the lowest.
-const UPPER_WORDS: usize = CHUNK_TIMERS / 64 / 64;
+const UPPER_WORDS: usize = CHUNK_TIMERS.div_ceil(64 * 64);
 
 #[derive(Clone, Copy)]
 pub struct FreeMap<'a> {

@@ -110,7 +110,7 @@ impl ListId {
     }
 }
 
-/// An attached process: its entry in the process table in the low byte, and that entry's
+/// An attached process: its index in the process table in the low byte, and that index's
 /// generation, never zero, above. A PID would be ambiguous across containers and reuse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Holder(pub u32);
@@ -118,47 +118,17 @@ pub struct Holder(pub u32);
 impl Holder {
     pub const NOBODY: Self = Self(0);
 
-    /// Who comes after `self` in `entry`.
-    pub fn successor(self, entry: usize) -> Self {
-        Self(((self.0 >> 8) % 0xff_ffff + 1) << 8 | entry as u32)
+    /// Who comes after `self` at `index`.
+    pub fn successor(self, index: usize) -> Self {
+        Self(((self.0 >> 8) % 0xff_ffff + 1) << 8 | index as u32)
     }
 
     #[inline(always)]
-    pub fn entry(self) -> usize {
+    pub fn index(self) -> usize {
         (self.0 & 0xff) as usize % PROCESSES
     }
 
     pub fn some(self) -> Option<Self> {
         (self != Self::NOBODY).then_some(self)
-    }
-}
-
-/// The stamp of a timer that is `Running`: which thread of the process has the expiry in hand, its
-/// callback ID, and a set bit. It is written just after the state, and wiped just before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Runner(pub u32);
-
-impl Runner {
-    /// No record has this stamp, which would be a place past the end of a queue's block.
-    pub const NONE: Self = Self(!1);
-
-    #[inline(always)]
-    pub fn new(thread: u32, callback: CallbackId) -> Self {
-        Self(thread << 10 | (callback.index() as u32) << 1 | 1)
-    }
-
-    #[inline(always)]
-    pub fn from_stamp(stamp: u32) -> Option<Self> {
-        (stamp & 1 == 1).then_some(Self(stamp))
-    }
-
-    #[inline(always)]
-    pub fn thread(self) -> u32 {
-        self.0 >> 10
-    }
-
-    #[inline(always)]
-    pub fn callback(self) -> CallbackId {
-        CallbackId((self.0 >> 1 & 0x1ff) as u16)
     }
 }

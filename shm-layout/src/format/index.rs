@@ -12,11 +12,11 @@ pub struct Block {
     pub parent: U32,
     /// The tag of its list, or zero. This, not the free map, says who has it.
     pub owner: U16,
-    /// One if its keys were very close together when it last split, or zero.
+    /// One if its times were very close together when it last split, or zero.
     pub crowded: U16,
 }
 
-/// A timer's place in a block. The key is in halves so that an entry takes twelve bytes.
+/// A timer's place in a block. The time is in halves so that an entry takes twelve bytes.
 #[derive(Default)]
 #[repr(C)]
 pub struct Entry {
@@ -28,14 +28,14 @@ pub struct Entry {
 impl Entry {
     /// When a poll should look at the timer. That is its deadline, unless it has been postponed.
     #[inline(always)]
-    pub fn key(&self) -> u64 {
+    pub fn time(&self) -> u64 {
         u64::from(self.high.get()) << 32 | u64::from(self.low.get())
     }
 
     #[inline(always)]
-    pub fn set(&self, key: u64, timer: u32) {
-        self.low.set(key as u32);
-        self.high.set((key >> 32) as u32);
+    pub fn set(&self, time: u64, timer: u32) {
+        self.low.set(time as u32);
+        self.high.set((time >> 32) as u32);
         self.timer.set(timer);
     }
 
@@ -55,7 +55,7 @@ impl Entry {
 #[repr(C, align(64))]
 pub struct Node {
     /// Where each child's range starts, ascending; `NEVER` past `len`.
-    pub keys: Array<U64, FANOUT>,
+    pub times: Array<U64, FANOUT>,
     pub children: Array<U32, FANOUT>,
     pub len: U32,
     pub parent: U32,
@@ -88,12 +88,12 @@ pub struct Head {
     pub least_len: U32,
     /// What its blocks and nodes have as their owner.
     pub tag: U16,
-    /// Positions in the first block, by ascending key.
+    /// Positions in the first block, by ascending time.
     pub order: Array<U8, BLOCK_ENTRIES>,
     pub bookmarks: Array<Bookmark, BOOKMARKS>,
 }
 
-/// A range of keys where many arms land.
+/// A range of times where many arms land.
 #[derive(Default)]
 #[repr(C)]
 pub struct Bookmark {

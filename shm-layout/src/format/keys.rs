@@ -1,14 +1,14 @@
-//! Where keys are kept, and the hash index that finds them. `engine/timer/keyed.rs` has the rules.
+//! Where keys are kept, and the hash index that finds them. `engine/keys.rs` has the rules.
 //!
 //! Both live in chunks that are added when first needed, so timers without keys cost nothing.
 //!
 //! - A record's key is in the *cell* with the record's number. Cells are truth.
-//! - The *index* is a series of hash tables, each *level* larger than the last. An entry never
+//! - The *index* is a series of hash tables of *hints*, each *level* larger than the last. One never
 //!   moves: when a key finds no room, another level is added. A look-up reads about one cache line
 //!   of each level, and fetches them all at once.
 //!
-//! There is no lock. An entry is a hint, which the holder of its record's claim adds and removes.
-//! Whoever adds a key also removes the entries of that key's timers that have been freed.
+//! There is no lock. The agent of a record adds and removes its hint.
+//! Whoever adds a key also removes the hints of that key's timers that have been freed.
 
 use std::fmt;
 use std::num::NonZeroUsize;
@@ -24,14 +24,15 @@ use crate::{Damage, Fault, Result};
 /// thirds full when the first key finds no room.
 const PROBES: usize = 8;
 
-/// Seven entries, and how many entries lie further on that would have liked to be here or before.
-/// A death leaves that count too high, which only lengthens a search.
+/// Seven hints and a count. A hint that finds a bucket full goes into a later one, and is counted
+/// in each that it passes. A search ends at a count of zero, so one that a death leaves too high
+/// only lengthens it.
 type Bucket = [U64; BUCKET_WORDS];
 
 /// A [`CellHead`], and the key's bytes, filled up with zeroes.
 type Cell = [U64; CELL_WORDS];
 
-/// An entry is the top of its key's hash, and in these low bits the index of its record.
+/// A hint is the top of its key's hash, and in these low bits the index of its record.
 const RECORD: u64 = MAX_TIMERS as u64 - 1;
 /// The top so many bits of a hash are its *home*, which chooses its bucket in each level.
 const HOME_BITS: u32 = (CHUNK_BUCKETS * LEVEL_CHUNKS[LEVEL_CHUNKS.len() - 1]).ilog2();
@@ -42,26 +43,16 @@ const HOME_BITS: u32 = (CHUNK_BUCKETS * LEVEL_CHUNKS[LEVEL_CHUNKS.len() - 1]).il
 /// |---|---|
 /// | 0 to 6 | the key's length |
 /// | 7 to 15 | its callback ID |
-/// | 16 to 40 | the low bits of a generation, which tie the cell to one allocation of its record |
-/// | 41 to 63 | its home, so that its entry can be removed without hashing |
+/// | 16 to 40 | zero |
+/// | 41 to 63 | its home, so that its hint can be removed without hashing |
 #[derive(Clone, Copy)]
 struct CellHead(u64);
 
 impl CellHead {
     #[inline]
-    fn new(key: &HashedKey, state: State) -> Self {
+    fn new(key: &HashedKey) -> Self {
         let name = (key.callback.index() << 7 | key.bytes.len()) as u64;
-        Self(key.hash & !(!0 >> HOME_BITS) | Self::generation_bits(state) | name)
-    }
-
-    #[inline]
-    fn generation_bits(state: State) -> u64 {
-        u64::from(state.generation()) << 16 & !0 >> HOME_BITS
-    }
-
-    #[inline]
-    fn is_of(self, state: State) -> bool {
-        self.0 & !0xffff & !0 >> HOME_BITS == Self::generation_bits(state)
+        Self(key.hash & !(!0 >> HOME_BITS) | name)
     }
 
     #[inline]
@@ -162,21 +153,21 @@ impl HashedKey<'_> {
         whole.iter().map(|&word| u64::from_le_bytes(word)).chain((!rest.is_empty()).then_some(last))
     }
 
-    /// Its entry for record 0, which is never zero.
+    /// Its hint for record 0, which is never zero.
     #[inline]
     fn tag(&self) -> u64 {
         self.hash & !RECORD | (RECORD + 1)
     }
 }
 
-/// An entry that the caller has made.
+/// A hint that the caller has made.
 #[derive(Clone, Copy)]
-pub(crate) struct KeyEntry<'a> {
+pub(crate) struct KeyHint<'a> {
     word: &'a U64,
     value: u64,
 }
 
-impl KeyEntry<'_> {
+impl KeyHint<'_> {
     #[inline]
     pub fn is_there(self) -> bool {
         self.word.load() == self.value
@@ -193,8 +184,8 @@ struct Probe<'a> {
 impl<'a> Probe<'a> {
     #[inline]
     fn bucket(self, step: usize) -> (&'a [U64; BUCKET_WORDS - 1], &'a U64) {
-        let [entries @ .., passed] = &self.buckets[self.home.wrapping_add(step) % CHUNK_BUCKETS];
-        (entries, passed)
+        let [hints @ .., passed] = &self.buckets[self.home.wrapping_add(step) % CHUNK_BUCKETS];
+        (hints, passed)
     }
 
     fn count_passing(self, steps: usize, change: i64) {
@@ -202,19 +193,19 @@ impl<'a> Probe<'a> {
     }
 
     #[inline]
-    fn remove(self, step: usize, word: &U64, entry: u64) {
-        if word.cas(entry, 0) {
+    fn remove(self, step: usize, word: &U64, hint: u64) {
+        if word.cas(hint, 0) {
             self.count_passing(step, -1);
         }
     }
 
     /// Returns `None` if every bucket is full.
-    fn insert(self, value: u64) -> Option<KeyEntry<'a>> {
+    fn insert(self, value: u64) -> Option<KeyHint<'a>> {
         for step in 0..PROBES {
             for word in self.bucket(step).0.iter().filter(|word| word.get() == 0) {
                 self.count_passing(step, 1);
                 if word.cas(0, value) {
-                    return Some(KeyEntry { word, value });
+                    return Some(KeyHint { word, value });
                 }
                 self.count_passing(step, -1);
             }
@@ -255,7 +246,7 @@ impl<'a> Segment<'a> {
     pub(crate) fn has_key(&self, index: u32, state: State, key: &HashedKey) -> Result<bool> {
         Ok(self.cell(index)?.is_some_and(|[head, words @ ..]| {
             let same = words.iter().zip(key.words()).all(|(word, part)| word.load() == part);
-            same && CellHead(head.load()).is_like(CellHead::new(key, state)) && state.is_keyed()
+            same && CellHead(head.load()).is_like(CellHead::new(key)) && state.has(Flags::KEYED)
         }))
     }
 
@@ -267,9 +258,8 @@ impl<'a> Segment<'a> {
     /// Where [`Segment::key_of`] would read it, if there is one.
     #[inline]
     pub(crate) fn cell_of(&self, index: u32, state: State) -> Result<Option<KeyCell<'a>>> {
-        let cell = if state.is_keyed() { self.cell(index)? } else { None };
-        let is_current = |head: CellHead| head.is_of(state) && head.len().is_some();
-        Ok(cell.map(KeyCell).filter(|cell| is_current(cell.head())))
+        let cell = if state.has(Flags::KEYED) { self.cell(index)? } else { None };
+        Ok(cell.map(KeyCell).filter(|cell| cell.head().len().is_some()))
     }
 
     /// Starts fetching the key of record `index`, which may be any number.
@@ -286,21 +276,21 @@ impl<'a> Segment<'a> {
 
     /// Starts fetching what [`Segment::unindex_key`] will change.
     #[inline]
-    pub(crate) fn prefetch_key_entry(&self, cell: KeyCell) {
+    pub(crate) fn prefetch_key_hint(&self, cell: KeyCell) {
         let home = home(cell.head().0);
         let probes = (0..self.key_levels()).flat_map(|level| self.probe(level, home));
         probes.for_each(|probe| prefetch_for_write(probe.bucket(0).1));
     }
 
-    /// Gives a record that is `claimed` a key, which nobody can find yet.
-    pub(crate) fn write_key(&self, index: u32, claimed: State, key: &HashedKey) -> Result<()> {
+    /// For the agent of a claim, before that is marked as keyed.
+    pub(crate) fn write_key(&self, index: u32, key: &HashedKey) -> Result<()> {
         if self.cell(index)?.is_none() {
             let chunk = FIRST_CELL_CHUNK + index as usize / CHUNK_CELLS;
             self.add_chunks(chunk..chunk + 1)?;
         }
         let [head, words @ ..] = self.cell(index)?.ok_or(Damage::Keys)?;
         words.iter().zip(key.words()).for_each(|(word, part)| word.store(part));
-        head.store(CellHead::new(key, claimed).0);
+        head.store(CellHead::new(key).0);
         Ok(())
     }
 
@@ -320,9 +310,9 @@ impl<'a> Segment<'a> {
     pub(crate) fn glance(&self, key: &HashedKey) -> Result<Glance> {
         let (mut nearest, mut any_passed) = (u64::MAX, 0);
         for level in 0..self.key_levels() {
-            let (entries, passed) = self.probe(level, home(key.hash))?.bucket(0);
+            let (hints, passed) = self.probe(level, home(key.hash))?.bucket(0);
             nearest =
-                entries.iter().fold(nearest, |nearest, entry| nearest.min(entry.get() ^ key.tag()));
+                hints.iter().fold(nearest, |nearest, hint| nearest.min(hint.get() ^ key.tag()));
             any_passed |= passed.get();
         }
         Ok(Glance {
@@ -338,16 +328,16 @@ impl<'a> Segment<'a> {
         mut visit: impl FnMut(u32) -> Result<()>,
     ) -> Result<()> {
         let tag = key.tag();
-        self.each_entry(
+        self.each_hint(
             home(key.hash),
-            |entry| entry ^ tag <= RECORD,
-            |_, _, _, entry| visit((entry & RECORD) as u32).map(|()| ControlFlow::Continue(())),
+            |hint| hint ^ tag <= RECORD,
+            |_, _, _, hint| visit((hint & RECORD) as u32).map(|()| ControlFlow::Continue(())),
         )
     }
 
-    /// Shows `visit` each entry near `home` that is `wanted`: its probe, its step, its word and its value.
+    /// Shows `visit` each hint near `home` that is `wanted`: its probe, its step, its word and its value.
     #[inline(always)]
-    fn each_entry(
+    fn each_hint(
         &self,
         home: usize,
         wanted: impl Fn(u64) -> bool,
@@ -357,12 +347,10 @@ impl<'a> Segment<'a> {
             let probe = self.probe(level, home)?;
             for step in 0..PROBES {
                 let (words, passed) = probe.bucket(step);
-                let entries = words.each_ref().map(U64::load);
-                if entries.into_iter().any(&wanted) {
-                    for (word, entry) in
-                        words.iter().zip(entries).filter(|&(_, entry)| wanted(entry))
-                    {
-                        if visit(probe, step, word, entry)?.is_break() {
+                let hints = words.each_ref().map(U64::load);
+                if hints.into_iter().any(&wanted) {
+                    for (word, hint) in words.iter().zip(hints).filter(|&(_, hint)| wanted(hint)) {
+                        if visit(probe, step, word, hint)?.is_break() {
                             return Ok(());
                         }
                     }
@@ -376,12 +364,12 @@ impl<'a> Segment<'a> {
     }
 
     /// Enters record `index` in the index, in the largest level that has room.
-    pub(crate) fn index_key(&self, index: u32, key: &HashedKey) -> Result<KeyEntry<'a>> {
+    pub(crate) fn index_key(&self, index: u32, key: &HashedKey) -> Result<KeyHint<'a>> {
         loop {
             let (levels, value) = (self.key_levels(), key.tag() | u64::from(index));
             for level in (0..levels).rev() {
-                if let Some(entry) = self.probe(level, home(key.hash))?.insert(value) {
-                    return Ok(entry);
+                if let Some(hint) = self.probe(level, home(key.hash))?.insert(value) {
+                    return Ok(hint);
                 }
             }
             if levels == LEVEL_CHUNKS.len() {
@@ -393,35 +381,35 @@ impl<'a> Segment<'a> {
         }
     }
 
-    /// Removes the entry of record `index`, if it has one. It can be repeated after a death.
+    /// Removes the hint of record `index`, if it has one. It can be repeated after a death.
     pub(crate) fn unindex_key(&self, index: u32) -> Result<()> {
         let Some([head, ..]) = self.cell(index)? else { return Ok(()) };
         let (head, tag_bit) = (head.load(), RECORD + 1);
         let known = !(!0 >> HOME_BITS) | tag_bit | RECORD;
         let ours = head & !(!0 >> HOME_BITS) | tag_bit | u64::from(index);
-        self.each_entry(
+        self.each_hint(
             home(head),
-            |entry| entry & known == ours,
-            |probe, step, word, entry| {
-                probe.remove(step, word, entry);
+            |hint| hint & known == ours,
+            |probe, step, word, hint| {
+                probe.remove(step, word, hint);
                 Ok(ControlFlow::Break(()))
             },
         )
     }
 
-    /// Removes the entries of those records that may have `key`, and are `chosen`.
+    /// Removes the hints of those records that may have `key`, and are `chosen`.
     #[inline]
     pub(crate) fn unindex_if(
         &self,
         key: &HashedKey,
         chosen: impl Fn(u32) -> Result<bool>,
     ) -> Result<()> {
-        self.each_entry(
+        self.each_hint(
             home(key.hash),
-            |entry| entry ^ key.tag() <= RECORD,
-            |probe, step, word, entry| {
-                if chosen((entry & RECORD) as u32)? {
-                    probe.remove(step, word, entry);
+            |hint| hint ^ key.tag() <= RECORD,
+            |probe, step, word, hint| {
+                if chosen((hint & RECORD) as u32)? {
+                    probe.remove(step, word, hint);
                 }
                 Ok(ControlFlow::Continue(()))
             },

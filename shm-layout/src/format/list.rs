@@ -1,6 +1,7 @@
 //! One lcore's list in one slot, and the spares that stand in for a list's lock.
 
 use super::{Head, Lateness, ListId, Lock, NEVER};
+use crate::Schedule;
 use crate::sync::{Pair, U16, U32, U64, in_order};
 
 /// Waiters spin on the lock and idle polls read the beacon. Neither may take a cache line from the
@@ -40,7 +41,7 @@ impl List {
     }
 }
 
-/// What pollers read without the lock. Keys are complemented, so that zero is `NEVER`.
+/// What pollers read without the lock. Times are complemented, so that zero is `NEVER`.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct Beacon {
@@ -48,7 +49,7 @@ pub struct Beacon {
     /// Until when some poller sleeps, with a count of sleeps in the low byte. An arm before that
     /// rings the bell.
     pub alarm: U64,
-    /// How often a loose timer has been announced, and the earliest key among them.
+    /// How often a loose timer has been announced, and the earliest time among them.
     loose: Pair,
     /// How many polls have run callbacks, and the latest time that any was given.
     polls: Pair,
@@ -58,15 +59,15 @@ pub struct Beacon {
 }
 
 impl Beacon {
-    /// No key in the skiplist is earlier. Only the holder of the lock changes it.
+    /// No time in the skiplist is earlier. Only the holder of the lock changes it.
     #[inline(always)]
     pub fn earliest(&self) -> u64 {
         !self.earliest.get()
     }
 
     #[inline(always)]
-    pub fn set_earliest(&self, key: u64) {
-        self.earliest.set(!key);
+    pub fn set_earliest(&self, time: u64) {
+        self.earliest.set(!time);
     }
 
     /// No loose timer of this list is due earlier. It is `NEVER` only if there is none.
@@ -82,8 +83,8 @@ impl Beacon {
         self.earliest_loose().min(self.earliest())
     }
 
-    pub fn lower_loose(&self, key: u64) {
-        self.loose.update(|(version, earliest)| (version.wrapping_add(1), earliest.max(!key)));
+    pub fn lower_loose(&self, time: u64) {
+        self.loose.update(|(version, earliest)| (version.wrapping_add(1), earliest.max(!time)));
     }
 
     /// What [`Beacon::raise_loose`] needs, if there may be loose timers.
@@ -92,12 +93,12 @@ impl Beacon {
         (self.earliest_loose() != NEVER).then(|| self.loose.get())
     }
 
-    /// Sets the earliest loose key, unless another timer has been announced since `version`.
-    pub fn raise_loose(&self, version: (u64, u64), key: u64) {
-        let _ = self.loose.cas(version, (version.0.wrapping_add(1), !key));
+    /// Sets the earliest loose time, unless another timer has been announced since `version`.
+    pub fn raise_loose(&self, version: (u64, u64), time: u64) {
+        let _ = self.loose.cas(version, (version.0.wrapping_add(1), !time));
     }
 
-    /// Opens a new epoch for a poll at `now`, and returns its stamp.
+    /// Opens a new epoch for a poll at `now`, and returns it.
     #[inline]
     pub fn open_epoch(&self, now: u64) -> u32 {
         let (epoch, _) =
@@ -111,9 +112,9 @@ impl Beacon {
         deadline <= self.polls.second.get()
     }
 
-    /// What a late timer is stamped with, so that a poll can tell that it is too new.
+    /// The present epoch, which a late timer notes so that a poll can tell that it is too new.
     #[inline(always)]
-    pub fn stamp(&self) -> u32 {
+    pub fn epoch(&self) -> u32 {
         (self.polls.first() as u32) << 2
     }
 
@@ -131,12 +132,10 @@ pub struct Intent {
     step: U64,
     /// The entry that it had, if it had one here.
     pub entry: U32,
-    /// While it is `Arming`: the low half of the state that undoes that.
-    pub undo: U32,
     /// The blocks + 1 between which entries are moving, or zero. `to` is set for a split alone.
     pub from: U32,
     pub to: U32,
-    /// What it had before it was `Arming`, once `undo` has [`Intent::SAVED`].
+    /// While it is `Arming`, what it is to have.
     pub arg: U64,
     pub period: U64,
     pub policy: U64,
@@ -146,7 +145,6 @@ pub struct Intent {
 }
 
 impl Intent {
-    pub const SAVED: u32 = 1 << 31;
     /// As `from`: blocks are being linked or unlinked, which only a rebuild can repair.
     pub const RELINKING: u32 = u32::MAX;
 
@@ -158,6 +156,12 @@ impl Intent {
     #[inline]
     pub fn timer(&self) -> Option<u32> {
         (self.step.load() as u32).checked_sub(1)
+    }
+
+    /// The schedule of a timer that is `Arming` and periodic.
+    #[inline]
+    pub fn schedule(&self) -> Option<Schedule> {
+        Schedule::from_bits(self.period.load(), self.policy.load())
     }
 
     pub fn len_without(&self) -> u32 {

@@ -19,6 +19,8 @@ mod queue;
 mod record;
 mod segment;
 mod stats;
+#[cfg_attr(loom, path = "storage_for_loom.rs")]
+mod storage;
 mod subscriber;
 mod tables;
 mod view;
@@ -29,16 +31,19 @@ pub use directory::Directory;
 pub use free_map::FreeMap;
 pub use geometry::*;
 pub use growable::{Growable, InChunk};
-pub use ids::{CallbackId, Holder, ListId, Runner, SlotId, SlotKind, TimerId};
+pub use ids::{CallbackId, Holder, ListId, SlotId, SlotKind, TimerId};
 pub use index::{Block, Bookmark, Entry, Head, Node};
-pub(crate) use keys::{Glance, HashedKey, KeyCell, KeyEntry};
+pub(crate) use keys::{Glance, HashedKey, KeyCell, KeyHint};
 pub use keys::{Key, KeyTable};
 pub use list::{Beacon, Intent, List, Spare};
 pub use lock::{Lock, LockWord};
-pub use queue::{Cursor, Queue, QueueBlock, QueueEnd, QueuePlace};
-pub use record::{Detail, Phase, Record, State};
-pub use segment::{FINGERPRINT, HeapChunks, Segment, Storage};
+pub use queue::{Cursor, Post, Queue, QueueBlock, QueueEnd, QueuePlace};
+pub use record::{
+    Change, Detail, Filing, Flags, Phase, RULES, Record, Rule, Runner, State, Target,
+};
+pub use segment::{FINGERPRINT, Segment};
 pub use stats::{LATENESS_BUCKETS, Lateness, Tally};
+pub use storage::{HeapChunks, Storage};
 pub use subscriber::{Mailbox, Share, Sleepers, SubscriberId, Waiters};
 pub use tables::*;
 pub use view::LooseWord;

@@ -1,18 +1,18 @@
 //! The parts of a queue. `engine/queue/` has the algorithms on them.
 
-use super::{Lock, QUEUE_BLOCK_ENTRIES};
+use super::{Lock, QUEUE_BLOCK_ENTRIES, State};
 use crate::sync::{Array, Line, U16, U32, U64};
 
-/// One callback ID's expiries, oldest first, as record indexes in a chain of blocks.
+/// One callback ID's expiries, oldest first, as [posts](Post) in a chain of blocks.
 ///
 /// Each end has a lock and cache lines of its own, so a subscriber and a service core do not wait
 /// for each other.
 #[derive(Default)]
 #[repr(C)]
 pub struct Queue {
-    /// Where subscribers take. Its holder may also move entries, and unlink any block but the last.
+    /// Where subscribers take. Its holder may also move posts, and unlink any block but the last.
     pub head: QueueEnd,
-    /// Where service cores post. Its cursor is what publishes new entries.
+    /// Where service cores post. Its cursor is what publishes new posts.
     pub tail: QueueEnd,
     /// The `Holder` of its exclusive subscription, or zero.
     pub subscriber: U32,
@@ -35,7 +35,7 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// Whether it has no entry, not even a stale one.
+    /// Whether it has no post, not even a stale one.
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.head.cursor().place == self.tail.cursor().place
@@ -54,8 +54,6 @@ impl Queue {
 pub struct QueueEnd {
     pub lock: Line<Lock>,
     cursor: U64,
-    /// At the head: how many expiries have been taken, wrapping. It tells one from the next.
-    pub receipts: U32,
     /// At the head: the position in its block up to which records have been prefetched.
     pub prefetched: U32,
 }
@@ -76,13 +74,13 @@ impl QueueEnd {
 /// How far one end of a queue has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cursor {
-    /// The next entry to be taken or written. It stays just past a full block until it moves on.
+    /// The next post to be taken or written. It stays just past a full block until it moves on.
     pub place: QueuePlace,
     /// How many expiries have passed this end, wrapping.
     pub count: u32,
 }
 
-/// An entry of a queue: `block * 64 + position`.
+/// A place in a queue: `block * 64 + position`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct QueuePlace(pub u32);
 
@@ -106,16 +104,23 @@ impl QueuePlace {
     pub fn next(self) -> Self {
         Self(self.0.wrapping_add(1))
     }
+}
 
-    /// What the record that is queued here has as its stamp.
-    #[inline(always)]
-    pub fn stamp(self) -> u32 {
-        self.0 << 2 | 2
+/// Names one turn of one record: its index + 1, and in the high half the turn. Zero names none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Post(pub u64);
+
+impl Post {
+    pub const NONE: Self = Self(0);
+
+    #[inline]
+    pub fn new(index: u32, queued: State) -> Self {
+        Self(u64::from(queued.turn()) << 32 | u64::from(index.wrapping_add(1)))
     }
 
-    #[inline(always)]
-    pub fn from_stamp(stamp: u32) -> Option<Self> {
-        (stamp & 3 == 2).then_some(Self(stamp >> 2))
+    #[inline]
+    pub fn index(self) -> u32 {
+        (self.0 as u32).wrapping_sub(1)
     }
 }
 
@@ -126,7 +131,7 @@ pub struct QueueBlock {
     pub owner: U16,
     /// The next block + 1, or zero.
     pub next: U32,
-    pub timers: Array<U32, QUEUE_BLOCK_ENTRIES>,
+    pub posts: Array<U64, QUEUE_BLOCK_ENTRIES>,
 }
 
 impl QueueBlock {

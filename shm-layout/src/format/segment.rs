@@ -2,9 +2,6 @@
 
 #![allow(unsafe_code)]
 
-use std::ops::Range;
-use std::sync::{Arc, OnceLock};
-
 use super::free_map::Pool;
 use super::*;
 use crate::sync::{Array, U64};
@@ -31,16 +28,20 @@ pub struct Segment<'a> {
 }
 
 /// A type of this module's parent: atomics alone, so valid for any bits and safe to share.
-trait Shared: Default + 'static {}
+pub(super) trait Shared: Default + 'static {}
 
 /// Hands out the arrays of a segment one after another.
-trait Source<'a> {
+pub(super) trait Source<'a> {
     fn array<T: Shared>(&mut self, len: usize) -> &'a [T];
 }
 
 impl<'a> Segment<'a> {
     /// The order of the arrays in a segment.
-    fn carve(geometry: Geometry, chunks: &'a Chunks, source: &mut impl Source<'a>) -> Self {
+    pub(super) fn carve(
+        geometry: Geometry,
+        chunks: &'a Chunks,
+        source: &mut impl Source<'a>,
+    ) -> Self {
         let Geometry { timers, blocks, nodes, queue_blocks } = geometry;
         let pooled = queue_blocks - CALLBACKS * RESERVED_QUEUE_BLOCKS;
         let tables: &Tables = &source.array(1)[0];
@@ -207,13 +208,19 @@ impl<'a> Segment<'a> {
         &self.tables.callbacks[callback.index()]
     }
 
-    #[inline(always)]
-    pub fn timer_id(&self, index: u32, state: State) -> TimerId {
-        TimerId(u64::from(state.generation().wrapping_add(self.salt)) << 32 | u64::from(index))
+    /// The id of the timer that record `index` has now.
+    #[inline]
+    pub fn timer_id(&self, index: u32) -> TimerId {
+        self.id_in(index, self.records[index as usize].generation.load())
+    }
+
+    #[inline]
+    pub(crate) fn id_in(&self, index: u32, generation: u32) -> TimerId {
+        TimerId(u64::from(generation.wrapping_add(self.salt)) << 32 | u64::from(index))
     }
 }
 
-const LINE: usize = 64;
+pub(super) const LINE: usize = 64;
 
 /// The bytes that an array takes, since each starts a cache line.
 const fn span<T>(len: usize) -> usize {
@@ -235,121 +242,6 @@ impl<'a> Source<'a> for Mapped<'a> {
     }
 }
 
-/// A segment on the heap, for tests that need no second process.
-pub struct Storage {
-    geometry: Geometry,
-    #[cfg(not(loom))]
-    heap: HeapChunks,
-    #[cfg(not(loom))]
-    chunks: Chunks,
-    #[cfg(not(loom))]
-    words: Box<[U64]>,
-    #[cfg(loom)]
-    segment: Segment<'static>,
-}
-
-#[cfg(not(loom))]
-impl Storage {
-    pub fn zeroed(geometry: Geometry) -> Self {
-        let (words, heap) = (zeroes(Segment::size(geometry)), HeapChunks::default());
-        Self { geometry, chunks: Chunks::new(heap.clone()), heap, words }
-    }
-
-    /// Grows it to `capacity` timers. Nobody has caught up afterwards.
-    pub fn grow(&self, capacity: u32) {
-        let segment = self.segment();
-        self.heap
-            .add(&segment, segment.timer_chunks(capacity as usize))
-            .expect("the heap has room");
-        self.segment().publish_capacity(capacity);
-    }
-
-    /// The words of the chunks that it has ever had.
-    pub fn chunk_words(&self) -> impl Iterator<Item = &[U64]> {
-        (0..MAX_CHUNKS).map_while(|position| self.heap.map(position).ok())
-    }
-
-    pub fn heap(&self) -> &HeapChunks {
-        &self.heap
-    }
-
-    pub fn words(&self) -> &[U64] {
-        aligned(&self.words)
-    }
-
-    pub fn segment(&self) -> Segment<'_> {
-        self.segment_through(&self.chunks)
-    }
-
-    /// The view of a process that maps chunks for itself, from [`Storage::heap`].
-    pub fn segment_through<'a>(&'a self, chunks: &'a Chunks) -> Segment<'a> {
-        Segment::carve(self.geometry, chunks, &mut Mapped(self.words()))
-    }
-}
-
-/// The chunks of a [`Storage`].
-#[derive(Clone)]
-pub struct HeapChunks(Arc<[OnceLock<Box<[U64]>>]>);
-
-impl Default for HeapChunks {
-    fn default() -> Self {
-        Self(std::iter::repeat_with(OnceLock::new).take(MAX_CHUNKS).collect())
-    }
-}
-
-impl ChunkSource for HeapChunks {
-    fn map(&self, position: usize) -> Result<&[U64]> {
-        Ok(aligned(self.0[position].get().ok_or(Damage::Capacity)?))
-    }
-
-    fn add(&self, segment: &Segment, chunks: Range<usize>) -> Result<()> {
-        loop {
-            let reserved = segment.chunk_count_with(chunks.clone());
-            #[cfg(not(loom))]
-            self.0[..reserved]
-                .iter()
-                .for_each(|chunk| _ = chunk.get_or_init(|| zeroes(CHUNK_SIZE)));
-            if segment.enter_chunks(chunks.clone(), reserved) {
-                return Ok(());
-            } else if reserved == MAX_CHUNKS {
-                return Err(Damage::Capacity.into());
-            }
-        }
-    }
-}
-
-/// `size` bytes, and a cache line for [`aligned`] to cut off.
-#[cfg(not(loom))]
-fn zeroes(size: usize) -> Box<[U64]> {
-    let zeroes = vec![0_u64; (size + LINE) / size_of::<u64>()];
-    // SAFETY: `U64` has the size and, on the 64-bit targets, the alignment of `u64`.
-    unsafe { Box::from_raw(Box::into_raw(zeroes.into_boxed_slice()) as *mut [U64]) }
-}
-
-fn aligned(words: &[U64]) -> &[U64] {
-    &words[words.as_ptr().align_offset(LINE)..][..words.len() - LINE / size_of::<u64>()]
-}
-
-/// Loom's atomics cannot be made from bytes, and its threads need `'static`.
-#[cfg(loom)]
-impl Storage {
-    pub fn zeroed(geometry: Geometry) -> Self {
-        struct Leaked;
-        impl Source<'static> for Leaked {
-            fn array<T: Shared>(&mut self, len: usize) -> &'static [T] {
-                std::iter::repeat_with(T::default).take(len).collect::<Vec<_>>().leak()
-            }
-        }
-        let chunks = Box::leak(Box::new(Chunks::new(HeapChunks::default())));
-        Self { geometry, segment: Segment::carve(geometry, chunks, &mut Leaked) }
-    }
-
-    pub fn segment(&self) -> Segment<'static> {
-        debug_assert_eq!(self.segment.records.len(), self.geometry.timers);
-        self.segment
-    }
-}
-
 /// Declares the types that a segment is made of, asserts their sizes, and folds those sizes and
 /// the offsets of the named fields into [`FINGERPRINT`].
 macro_rules! shared {
@@ -364,27 +256,27 @@ macro_rules! shared {
 shared! {
     U64: 8 {}
     LooseWord: 8 {}
-    Record: 32 { arg entry stamp }
-    Detail: 24 { period policy owner attempts callback receipt }
+    Record: 32 { arg link generation }
+    Detail: 24 { period policy owner attempts note }
     Block: 16 { occupied parent owner crowded }
     Array<Entry, BLOCK_ENTRIES>: 768 {}
-    Node: 256 { keys children len parent owner }
+    Node: 256 { times children len parent owner }
     Bookmark: 16 { start width block }
     Head: 192 { len blocks root height first last staging cursor first_end last_start sorted least_len tag order bookmarks }
-    Intent: 64 { entry undo from to arg period policy armed cancelled }
+    Intent: 64 { entry from to arg period policy armed cancelled }
     Spare: 128 { lock list intent }
     Beacon: 64 { alarm retry_lock_at retry_loose_at }
     List: 576 { lock evacuation armed_unlocked cancelled_unlocked missed beacon intent head lateness }
     Header: 64 { magic version stage fingerprint boot_id capacity salt callbacks primary recoveries added }
     Process: 128 { tenancy pid name }
     Slot: 320 { tenancy stopped counts_unreceived adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
-    QueueBlock: 256 { owner next timers }
-    QueueEnd: 128 { lock receipts prefetched }
+    QueueBlock: 256 { owner next posts }
+    QueueEnd: 128 { lock prefetched }
     Queue: 320 { head tail subscriber shared withdrawn blocks compacting miscounted held search_from searched }
     Mailbox: 64 { waiters relayed inbox }
     KeyTable: 64 { secret levels replacements }
     Callback: 768 { name queue lateness missed armed cancelled sleepers }
-    Chunk: 2_088_576 { records details blocks entries nodes queue_blocks loose free_records free_blocks free_nodes free_queue_blocks }
+    Chunk: 2_086_592 { records details blocks entries nodes queue_blocks loose free_records free_blocks free_nodes free_queue_blocks }
     Tables: 5_556_672 { header registry lcores service_bell keys processes slots callbacks shares mailboxes tallies spares lists directory }
 }
 

@@ -47,10 +47,10 @@ impl Share {
         self.0.get() == 0 && self.0.cas(0, u64::from(callback.0) << 32 | u64::from(me.0))
     }
 
-    /// Frees it, if it is held from this entry of the process table.
-    pub(crate) fn vacate(&self, entry: usize) {
+    /// Frees it, if it is held from this index of the process table.
+    pub(crate) fn vacate(&self, process: usize) {
         let word = self.0.get();
-        if word != 0 && Holder(word as u32).entry() == entry {
+        if word != 0 && Holder(word as u32).index() == process {
             let _ = self.0.cas(word, 0);
         }
     }
@@ -60,12 +60,44 @@ impl Share {
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct Mailbox {
-    /// The [`Waiters`] to wake at the next post, and the futex that a blocked thread sleeps on.
+    /// The futex that a blocked thread sleeps on. Its low bits are the [`Waiters`] to wake at the next
+    /// post. The rest count how often any were cleared, so it never comes back to what a sleeper read.
     pub waiters: U32,
     /// Counts wake-ups for a subscriber that no socket reaches. It is a futex.
     pub relayed: U32,
     /// The socket that wakes its descriptor, or zero if `relayed` does.
     pub inbox: U64,
+}
+
+impl Mailbox {
+    #[inline]
+    pub fn requests(&self) -> Waiters {
+        Waiters(self.waiters.get() & Waiters::ALL.0)
+    }
+
+    /// Adds a request, and returns the value to sleep on.
+    pub(crate) fn request(&self, how: Waiters) -> u32 {
+        self.update(|word| word | how.0) | how.0
+    }
+
+    /// Clears the requests among `which`, and returns those that there were.
+    #[inline]
+    pub(crate) fn clear(&self, which: Waiters) -> Waiters {
+        if !self.requests().include(which) {
+            return Waiters(0);
+        }
+        Waiters(self.update(|word| (word & !which.0).wrapping_add(Waiters::ALL.0 + 1)) & which.0)
+    }
+
+    /// Returns the old value.
+    fn update(&self, change: impl Fn(u32) -> u32) -> u32 {
+        loop {
+            let old = self.waiters.get();
+            if self.waiters.cas(old, change(old)) {
+                return old;
+            }
+        }
+    }
 }
 
 /// How a subscriber waits.

@@ -104,7 +104,7 @@ impl Name {
     }
 }
 
-/// The stage of a process entry or a slot, kept in the high half of the word that names it.
+/// The stage of a process or a slot, kept in the high half of the word that names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Vacant,

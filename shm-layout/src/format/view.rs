@@ -5,7 +5,7 @@ use crate::skiplist::Skiplist;
 use crate::sync::{Bits, U64};
 
 /// A word of the *loose set*, which has a bit for each record that polls cannot find through a
-/// skiplist. `engine/recovery/loose.rs` has the rest.
+/// skiplist. `engine/lists/loose.rs` has the rest.
 #[derive(Default)]
 #[repr(transparent)]
 pub struct LooseWord(U64);
@@ -16,37 +16,16 @@ impl<'a> Segment<'a> {
         (0..).zip(self.records.iter().map(Record::state))
     }
 
-    /// Every mapped record's index and [visible](Segment::visible) state.
+    /// Every mapped record's index and [visible](State::visible) state.
     pub fn states(&self) -> impl Iterator<Item = (u32, State)> + 'a {
-        let segment = *self;
-        self.raw_states().map(move |(index, state)| (index, segment.visible(index, state)))
+        self.raw_states().map(|(index, state)| (index, state.visible()))
     }
 
-    /// The state of record `index` with its callback ID in place of any agent. A timer that is
-    /// `Arming` shows the arming that it still has.
-    #[inline(always)]
-    pub fn visible(&self, index: u32, raw: State) -> State {
-        match raw.phase() {
-            Phase::Running => {
-                raw.with_callback(CallbackId(self.details[index as usize].callback.get()))
-            }
-            Phase::Arming => self.undone(raw),
-            _ => raw,
-        }
-    }
-
-    /// The state that undoes `arming`.
-    pub(crate) fn undone(&self, arming: State) -> State {
-        let undo = State((self.intent_of(arming).1.undo.load() & !Intent::SAVED).into());
-        let phase = if undo.is(Phase::Pending) { Phase::Pending } else { Phase::Idle };
-        arming.bare(Phase::Free).with(undo.0 | arming.0 & State::DOOMED).with_phase(phase)
-    }
-
-    /// The lock and the intent of the agent of a timer that is `Arming`.
-    pub(crate) fn intent_of(&self, arming: State) -> (&'a Lock, &'a Intent) {
-        match arming.agent().checked_sub(1).map(|spare| &self.tables.spares[spare % SPARES]) {
-            Some(spare) => (&spare.lock, &spare.intent),
-            None => (&self.list(arming.list()).lock, &self.list(arming.list()).intent),
+    /// The intent of the agent of a timer that is `Arming`.
+    pub(crate) fn intent_of(&self, arming: State) -> &'a Intent {
+        match arming.spare() {
+            Some(spare) => &self.tables.spares[spare].intent,
+            None => &self.list(arming.list()).intent,
         }
     }
 
@@ -66,8 +45,8 @@ impl<'a> Segment<'a> {
         }
         let states =
             self.loose_set().filter_map(|i| Some((i, self.records.get(i as usize)?.state())));
-        states.filter(|(_, state)| state.has(State::LOOSE)).fold(filed, |count, (index, state)| {
-            let has_entry = state.has(State::FILED) && Skiplist::new(self, id).holds(index);
+        states.filter(|(_, state)| state.has(Flags::LOOSE)).fold(filed, |count, (index, state)| {
+            let has_entry = state.has(Flags::FILED) && Skiplist::new(self, id).holds(index);
             (count + u32::from(state.needs_entry() && state.list() == id))
                 .saturating_sub(has_entry.into())
         })

@@ -2,48 +2,48 @@
 //!
 //! Arms with one timeout land side by side, and move slowly up the list. Those with the longest
 //! land in the last block. For the others a large list keeps bookmarks: one is placed where a batch
-//! has put many keys, and moves along when a key falls just past it.
+//! has put many times, and moves along when a time falls just past it.
 
 use super::Skiplist;
 use crate::Result;
 use crate::format::{BOOKMARKS, Bookmark};
 
-/// Among hundreds of blocks, chance seldom puts this many keys of a batch into one.
+/// Among hundreds of blocks, chance seldom puts this many times of a batch into one.
 const CROWD: usize = 4;
 
 impl Skiplist<'_> {
-    /// The block for `key`, if a bookmark is at it or near.
+    /// The block for `time`, if a bookmark is at it or near.
     #[inline(always)]
-    pub(super) fn bookmarked(self, key: u64) -> Result<Option<u32>> {
+    pub(super) fn bookmarked(self, time: u64) -> Result<Option<u32>> {
         for bookmark in self.head.bookmarks.iter() {
-            let (offset, width) = (key.wrapping_sub(bookmark.start.get()), bookmark.width());
+            let (offset, width) = (time.wrapping_sub(bookmark.start.get()), bookmark.width());
             if width == 0 {
                 break;
             } else if offset < 2 * width {
                 let block = bookmark.block().filter(|_| offset < width);
-                return block.map_or_else(|| self.move_bookmark(bookmark, key), Ok).map(Some);
+                return block.map_or_else(|| self.move_bookmark(bookmark, time), Ok).map(Some);
             }
         }
         Ok(None)
     }
 
-    /// Places a bookmark at `key`, the last of a batch, if its block is common among `targets`.
-    pub(super) fn bookmark_crowd(self, key: u64, targets: &[u32]) -> Result<()> {
+    /// Places a bookmark at `time`, the last of a batch, if its block is common among `targets`.
+    pub(super) fn bookmark_crowd(self, time: u64, targets: &[u32]) -> Result<()> {
         let Some(&block) = targets.last() else { return Ok(()) };
         if targets.iter().filter(|&&target| target == block).count() >= CROWD {
             let bookmarks = &self.head.bookmarks;
             let unused = bookmarks.iter().find(|bookmark| bookmark.width() == 0);
-            self.move_bookmark(unused.unwrap_or(&bookmarks[block as usize % BOOKMARKS]), key)?;
+            self.move_bookmark(unused.unwrap_or(&bookmarks[block as usize % BOOKMARKS]), time)?;
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn move_bookmark(self, bookmark: &Bookmark, key: u64) -> Result<u32> {
-        let (block, start, end) = self.find_range(key)?;
+    fn move_bookmark(self, bookmark: &Bookmark, time: u64) -> Result<u32> {
+        let (block, start, end) = self.find_range(time)?;
         let width = end.saturating_sub(start).clamp(1, u32::MAX.into());
-        // A range too wide to note is cut to the part from `key` on.
-        let start = key.min(end.saturating_sub(width)).max(start);
+        // A range too wide to note is cut to the part from `time` on.
+        let start = time.min(end.saturating_sub(width)).max(start);
         bookmark.start.set(start);
         bookmark.width.set(width as u32);
         bookmark.block.set(block.wrapping_add(1));

@@ -21,7 +21,7 @@ pub struct FirstBlock<'a> {
 
 #[derive(Clone, Copy)]
 pub struct Front<'a> {
-    pub key: u64,
+    pub time: u64,
     pub timer: u32,
     first: FirstBlock<'a>,
     position: usize,
@@ -59,14 +59,14 @@ impl<'a> Skiplist<'a> {
         let occupied = first.block.occupied.get();
         let position = self.earliest_in(first.entries, occupied).ok_or(Damage::Block)?;
         let entry = &first.entries[position];
-        Ok(Some(Front { key: entry.key(), timer: entry.timer.get(), first, position, occupied }))
+        Ok(Some(Front { time: entry.time(), timer: entry.timer.get(), first, position, occupied }))
     }
 
-    /// Removes what [`Skiplist::front`] has just returned. Returns the next key, or `NEVER`.
+    /// Removes what [`Skiplist::front`] has just returned. Returns the next time, or `NEVER`.
     ///
-    /// If damage hides the next key, it returns the old one, and the next look reports the damage.
+    /// If damage hides the next time, it returns the old one, and the next look reports the damage.
     #[inline(always)]
-    pub fn pop(self, Front { key, first, position, occupied, .. }: Front) -> Result<u64> {
+    pub fn pop(self, Front { time, first, position, occupied, .. }: Front) -> Result<u64> {
         let (occupied, len) = (occupied & !(1 << position), self.len().wrapping_sub(1));
         first.block.occupied.store(occupied);
         in_order();
@@ -74,17 +74,17 @@ impl<'a> Skiplist<'a> {
         self.head.cursor.add((self.head.sorted.get() >> position) as u32 & 1);
         if occupied == 0 || len < self.head.least_len.get() {
             self.tidy(first.id)?;
-            return Ok(self.first_key().unwrap_or(key));
+            return Ok(self.first_time().unwrap_or(time));
         }
-        let Some(next) = self.earliest_in(first.entries, occupied) else { return Ok(key) };
+        let Some(next) = self.earliest_in(first.entries, occupied) else { return Ok(time) };
         let next = &first.entries[next];
         self.record(next.timer.get()).into_iter().for_each(prefetch_for_write);
-        Ok(next.key())
+        Ok(next.time())
     }
 
     #[inline(never)]
-    pub fn first_key(self) -> Result<u64> {
-        Ok(self.front()?.map_or(NEVER, |front| front.key))
+    pub fn first_time(self) -> Result<u64> {
+        Ok(self.front()?.map_or(NEVER, |front| front.time))
     }
 
     /// The position of the first block's earliest entry. Mostly the cursor is on it.
@@ -111,7 +111,7 @@ impl<'a> Skiplist<'a> {
         }
         let candidates =
             self.first_in_order(occupied & !latecomers).into_iter().chain(Bits(latecomers));
-        candidates.min_by_key(|&position| entries[position].key())
+        candidates.min_by_key(|&position| entries[position].time())
     }
 
     /// Shows `hint` the timers that came within `LOOKAHEAD` of the front when it last moved.

@@ -1,7 +1,7 @@
-//! The express lanes, which lead from a key to its block.
+//! The express lanes, which lead from a time to its block.
 //!
 //! A node is promoted to the lane above when it splits, not by a coin toss, so every path has
-//! the same length. A node's first key is where its own range starts. Since equal keys may span
+//! the same length. A node's first time is where its own range starts. Since equal times may span
 //! blocks, no search could find a given block: each block and node names its parent instead.
 
 use super::Skiplist;
@@ -16,19 +16,19 @@ impl Node {
     }
 
     fn pair(&self, position: usize) -> (u64, u32) {
-        (self.keys[position].get(), self.children[position].get())
+        (self.times[position].get(), self.children[position].get())
     }
 
-    fn set_pair(&self, position: usize, (key, child): (u64, u32)) {
-        self.keys[position].set(key);
+    fn set_pair(&self, position: usize, (time, child): (u64, u32)) {
+        self.times[position].set(time);
         self.children[position].set(child);
     }
 
-    /// The last child that starts at or before `key`: which quarter, then which of its four,
+    /// The last child that starts at or before `time`: which quarter, then which of its four,
     /// without a branch.
     #[inline(always)]
-    fn position_for(&self, key: u64) -> usize {
-        let reached = |i: usize| usize::from(self.keys[i % FANOUT].get() <= key);
+    fn position_for(&self, time: u64) -> usize {
+        let reached = |i: usize| usize::from(self.times[i % FANOUT].get() <= time);
         let quarter = 4 * (reached(4) + reached(8) + reached(12));
         (quarter + reached(quarter + 1) + reached(quarter + 2) + reached(quarter + 3)) % FANOUT
     }
@@ -39,7 +39,7 @@ impl Node {
     }
 
     fn truncate(&self, len: usize) {
-        self.keys[len..].iter().for_each(|key| key.set(NEVER));
+        self.times[len..].iter().for_each(|time| time.set(NEVER));
         self.len.set(len as u32);
     }
 
@@ -58,20 +58,20 @@ impl<'a> Skiplist<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn find_block(self, key: u64) -> Result<u32> {
+    pub(super) fn find_block(self, time: u64) -> Result<u32> {
         let mut child = self.head.root.get();
         for _ in 0..self.height()? {
-            child = self.child_for(child, key)?;
+            child = self.child_for(child, time)?;
         }
         Ok(child)
     }
 
-    /// The block for `key`, and where its range starts and ends.
-    pub(super) fn find_range(self, key: u64) -> Result<(u32, u64, u64)> {
+    /// The block for `time`, and where its range starts and ends.
+    pub(super) fn find_range(self, time: u64) -> Result<(u32, u64, u64)> {
         (0..self.height()?).try_fold((self.head.root.get(), 0, NEVER), |(node, _, end), _| {
             let node = self.node(node)?;
-            let position = node.position_for(key);
-            let next = node.keys.get(position + 1).map_or(NEVER, U64::get);
+            let position = node.position_for(time);
+            let next = node.times.get(position + 1).map_or(NEVER, U64::get);
             let (start, child) = node.pair(position);
             Ok((child, start, next.min(end)))
         })
@@ -79,9 +79,9 @@ impl<'a> Skiplist<'a> {
 
     /// The block that a search ends in is checked, so nodes need not be.
     #[inline(always)]
-    pub(super) fn child_for(self, node: u32, key: u64) -> Result<u32> {
+    pub(super) fn child_for(self, node: u32, time: u64) -> Result<u32> {
         let node = self.segment.nodes.get(node as usize).ok_or(Damage::Lanes)?;
-        Ok(node.children[node.position_for(key)].get())
+        Ok(node.children[node.position_for(time)].get())
     }
 
     /// Fetches what a search will read of `child`, which hangs from a node of `lane`.
@@ -90,8 +90,8 @@ impl<'a> Skiplist<'a> {
         if lane == 1 {
             self.segment.blocks.get(child as usize).into_iter().for_each(prefetch);
         } else if let Some(node) = self.segment.nodes.get(child as usize) {
-            prefetch(&node.keys[0]);
-            prefetch(&node.keys[FANOUT / 2]);
+            prefetch(&node.times[0]);
+            prefetch(&node.times[FANOUT / 2]);
             prefetch(&node.children);
         }
     }
@@ -137,7 +137,7 @@ impl<'a> Skiplist<'a> {
         let (mut first_end, mut last_start) = (NEVER, 0);
         for _ in 0..self.height()? {
             let (left, right) = (self.node(first)?, self.node(last)?);
-            (first_end, first) = (left.keys[1].get(), left.children[0].get());
+            (first_end, first) = (left.times[1].get(), left.children[0].get());
             (last_start, last) = right.pair(right.count() - 1);
         }
         if first != self.head.first.get() {
@@ -201,7 +201,7 @@ impl<'a> Skiplist<'a> {
             } else {
                 self.adopt(lane, id, position, pair)?;
             }
-            (left, pair) = (id, (self.node(upper)?.keys[0].get(), upper));
+            (left, pair) = (id, (self.node(upper)?.times[0].get(), upper));
         }
         Err(Damage::Lanes.into())
     }
@@ -216,9 +216,9 @@ impl<'a> Skiplist<'a> {
             if node.count() == 1 {
                 break;
             }
-            let start = node.keys[0].get();
+            let start = node.times[0].get();
             node.remove(node.position_of(child)?);
-            node.keys[0].set(start);
+            node.times[0].set(start);
             if lane > 1 {
                 self.free_node(child)?;
             }
@@ -254,7 +254,7 @@ impl<'a> Skiplist<'a> {
             self.adopt(lane, right_id, 0, left.pair(left.count() - 1))?;
             left.remove(left.count() - 1);
         }
-        parent.keys[border].set(right.keys[0].get());
+        parent.times[border].set(right.times[0].get());
         Ok(None)
     }
 

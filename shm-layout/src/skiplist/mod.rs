@@ -1,14 +1,17 @@
-//! The blocked skiplist: one list's timers, ordered by key.
+//! The blocked skiplist: one list's timers, ordered by time.
 //!
 //! ```text
-//! lane 2            [ 0      | 900        ]                 a node has 16 keys
+//! lane 2            [ 0      | 900        ]                 a node has 16 times
 //! lane 1    [ 0 | 210 | 540 ]  [ 900 | 1300 | 1720 ]
 //! blocks     ▓▓░  ▓░▓   ░▓▓      ▓▓▓   ▓░░    ▓▓░           64 unsorted entries each
 //!           first                             last
 //! ```
 //!
-//! A block covers the keys from its start to the next block's start, both included, so equal
-//! keys may span blocks. A record knows its entry, so removal clears a bit and searches nothing.
+//! The lanes work as the upper levels of a B+ tree, whose leaves are the blocks. An entry's *time* is
+//! when a poll must look at its timer: the deadline, or an earlier one that has been postponed.
+//!
+//! A block covers the times from its start to the next block's start, both included, so equal
+//! times may span blocks. A record knows its entry, so removal clears a bit and searches nothing.
 //! Only the first block is ever sorted (`front.rs`). Blocks split when full and dissolve into a
 //! neighbour when sparse (`reshape.rs`), which `lanes.rs` follows. Large lists file their arms in
 //! batches (`staging.rs`), but for those with a fixed timeout (`bookmarks.rs`).
@@ -72,7 +75,7 @@ impl<'a> Skiplist<'a> {
 
     /// The list that owns the block which a record names. It has the entry only if it [holds](Self::holds) it.
     pub fn owner(segment: &Segment, record: &Record) -> Option<ListId> {
-        let block = segment.blocks.get(locate(record.entry.load()).0 as usize)?;
+        let block = segment.blocks.get(locate(record.link.load()).0 as usize)?;
         usize::from(block.owner.load()).checked_sub(1).map(ListId::new)
     }
 
@@ -87,23 +90,23 @@ impl<'a> Skiplist<'a> {
         self.head.blocks.get() != 0
     }
 
-    /// Files `timer` under `key`, which is below `NEVER`, and tells its record where.
+    /// Files `timer` under `time`, which is below `NEVER`, and tells its record where.
     #[inline(always)]
-    pub fn insert(self, key: u64, timer: u32) -> Result<()> {
+    pub fn insert(self, time: u64, timer: u32) -> Result<()> {
         self.head.len.add(1);
         // "Now plus a fixed timeout" lands in the last block, with no search.
-        let block = if key >= self.head.last_start.get() {
+        let block = if time >= self.head.last_start.get() {
             self.head.last.get()
         } else if !self.is_large() {
-            self.find_block(key)?
-        } else if key < self.head.first_end.get() {
+            self.find_block(time)?
+        } else if time < self.head.first_end.get() {
             self.head.first.get()
-        } else if let Some(block) = self.bookmarked(key)? {
+        } else if let Some(block) = self.bookmarked(time)? {
             block
         } else {
             self.staging_with_room()?
         };
-        self.file(block, key, timer)
+        self.file(block, time, timer)
     }
 
     /// Removes the entry that a record names.
@@ -132,21 +135,21 @@ impl<'a> Skiplist<'a> {
         self.head.least_len.set(least_len(blocks));
     }
 
-    /// Puts an entry into block `id`, whose range has `key`, splitting it if it is full.
+    /// Puts an entry into block `id`, whose range has `time`, splitting it if it is full.
     #[inline(always)]
-    fn file(self, id: u32, key: u64, timer: u32) -> Result<()> {
-        if self.place(id, key, timer)? { Ok(()) } else { self.split_and_file(id, key, timer) }
+    fn file(self, id: u32, time: u64, timer: u32) -> Result<()> {
+        if self.place(id, time, timer)? { Ok(()) } else { self.split_and_file(id, time, timer) }
     }
 
     /// Puts an entry into block `id`. Returns false if it is full.
     #[inline(always)]
-    fn place(self, id: u32, key: u64, timer: u32) -> Result<bool> {
+    fn place(self, id: u32, time: u64, timer: u32) -> Result<bool> {
         let block = self.block(id)?;
         let occupied = block.occupied.get();
         let position = occupied.trailing_ones() as usize;
         let Some(entry) = self.entries(id)?.get(position) else { return Ok(false) };
-        entry.set(key, timer);
-        self.record(timer)?.entry.store(first_entry(id, block) + position as u32);
+        entry.set(time, timer);
+        self.record(timer)?.link.store(first_entry(id, block) + position as u32);
         block.occupied.store(occupied | 1 << position);
         if id == self.head.first.get() {
             self.head.sorted.set(self.head.sorted.get() & !(1 << position));
@@ -175,7 +178,7 @@ impl<'a> Skiplist<'a> {
 /// Whether a timer's entry lies among so many others that a poll could not move them all in time.
 #[inline(always)]
 pub fn is_crowded(record: &Record) -> bool {
-    record.entry.get() & CROWDED != 0
+    record.link.get() & CROWDED != 0
 }
 
 /// How a record names position 0 of block `id`.

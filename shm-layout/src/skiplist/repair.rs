@@ -23,7 +23,7 @@ impl Skiplist<'_> {
             self.finish_split(from, to)?;
         }
         if let Some(timer) = intent.timer() {
-            let entries = [intent.entry.get(), self.record(timer)?.entry.get()];
+            let entries = [intent.entry.get(), self.record(timer)?.link.get()];
             thinned = entries.map(|entry| Some(self.drop_entry(entry, timer)));
             self.head.len.set(intent.len_without());
         }
@@ -36,7 +36,7 @@ impl Skiplist<'_> {
         self.prefetch_records(entries, block.occupied.get());
         for position in Bits(block.occupied.get()) {
             let timer = entries[position].timer.get();
-            let (new_id, new_position) = locate(self.record(timer)?.entry.get());
+            let (new_id, new_position) = locate(self.record(timer)?.link.get());
             if (new_id, new_position) != (id, position) && self.intent().timer() != Some(timer) {
                 let new_block = self.block(new_id)?;
                 new_block.occupied.set(new_block.occupied.get() | 1 << new_position);
@@ -46,14 +46,14 @@ impl Skiplist<'_> {
         Ok(())
     }
 
-    /// Moves the keys that are past the start of block `to` out of block `from`, and so many of
+    /// Moves the times that are past the start of block `to` out of block `from`, and so many of
     /// those at the start that each has half.
     fn finish_split(self, from: u32, to: u32) -> Result<()> {
         let node = self.node(self.parent(1, to)?.get())?;
-        let start = node.keys[node.position_of(to)?].get();
+        let start = node.times[node.position_of(to)?].get();
         let (occupied, entries) = (self.block(from)?.occupied.get(), self.entries(from)?);
         let having = |wanted: fn(&u64, &u64) -> bool| {
-            Bits(occupied).filter(move |&position| wanted(&entries[position].key(), &start))
+            Bits(occupied).filter(move |&position| wanted(&entries[position].time(), &start))
         };
         let arrived =
             self.block(to)?.occupied.get().count_ones() as usize + having(u64::gt).count();

@@ -7,7 +7,7 @@ use crate::format::{BLOCK_ENTRIES, Entry, FreeMap, ListId, MIN_ENTRIES};
 use crate::sync::{Bits, U16, count_ones, prefetch_in_bulk};
 use crate::{Damage, Result};
 
-/// A full block whose keys span less than this is crowded. In nanoseconds that is 128 for each
+/// A full block whose times span less than this is crowded. In nanoseconds that is 128 for each
 /// entry, about twice what a poll takes to move one.
 const CROWDED_SPAN: u64 = 128 * BLOCK_ENTRIES as u64;
 
@@ -92,16 +92,17 @@ impl Skiplist<'_> {
     }
 
     #[inline(never)]
-    pub(super) fn split_and_file(self, id: u32, key: u64, timer: u32) -> Result<()> {
+    pub(super) fn split_and_file(self, id: u32, time: u64, timer: u32) -> Result<()> {
         let entries = self.entries(id)?;
-        let in_order = id == self.head.last.get() && entries.iter().all(|entry| entry.key() <= key);
-        // Keys that arrive in order leave full blocks behind them, and move nothing.
+        let in_order =
+            id == self.head.last.get() && entries.iter().all(|entry| entry.time() <= time);
+        // Times that arrive in order leave full blocks behind them, and move nothing.
         let (start, upper) = if in_order {
-            (key, self.relinking(|| self.add_after(id, key))?)
+            (time, self.relinking(|| self.add_after(id, time))?)
         } else {
             self.split(id)?
         };
-        let placed = self.place(if key >= start { upper } else { id }, key, timer)?;
+        let placed = self.place(if time >= start { upper } else { id }, time, timer)?;
         if placed { Ok(()) } else { Err(Damage::Block.into()) }
     }
 
@@ -166,7 +167,7 @@ impl Skiplist<'_> {
             self.find_ends()?;
             self.free_block(id)
         })?;
-        // The first block must have the earliest key, and its range may now cover staged ones.
+        // The first block must have the earliest time, and its range may now cover staged ones.
         if self.head.first_end.get() > first_end || !self.is_large() {
             self.flush_staging()?;
         }
@@ -194,7 +195,7 @@ impl Skiplist<'_> {
         let first_entry = first_entry(to, target);
         for (position, place) in Bits(positions).zip(&mut places) {
             let record = records.get(new[place].copy_from(&old[position]) as usize);
-            record.ok_or(Damage::Block)?.entry.store(first_entry + place as u32);
+            record.ok_or(Damage::Block)?.link.store(first_entry + place as u32);
         }
         let filled = vacant & !places.0;
         target.occupied.store(!vacant | filled);
@@ -226,10 +227,10 @@ impl Skiplist<'_> {
     }
 }
 
-/// Whether a sample of the keys of a block that is about to split all lie close to `key`. A block
-/// that is only nearly full has old keys among them, which errs towards "no".
-fn is_narrow(entries: &[Entry; BLOCK_ENTRIES], key: u64) -> bool {
-    entries.iter().step_by(8).all(|entry| entry.key().abs_diff(key) < CROWDED_SPAN)
+/// Whether a sample of the times of a block that is about to split all lie close to `time`. A block
+/// that is only nearly full has old times among them, which errs towards "no".
+fn is_narrow(entries: &[Entry; BLOCK_ENTRIES], time: u64) -> bool {
+    entries.iter().step_by(8).all(|entry| entry.time().abs_diff(time) < CROWDED_SPAN)
 }
 
 /// Commits at the store. A death before it leaves the item to its list, whose repair frees it.

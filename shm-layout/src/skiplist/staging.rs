@@ -2,7 +2,7 @@
 //!
 //! In a large list each search and each target block misses the cache. Arms therefore wait in a
 //! staging block, which is under no lane, and are searched for side by side so that their misses
-//! overlap. No staged key is in the first block's range, so the front needs no look in here.
+//! overlap. No staged time is in the first block's range, so the front needs no look in here.
 
 use super::Skiplist;
 use crate::Result;
@@ -55,7 +55,7 @@ impl Skiplist<'_> {
         if staged != 0 {
             let mut batch = [(0, 0); BLOCK_ENTRIES];
             for (item, position) in batch.iter_mut().zip(Bits(staged)) {
-                *item = (entries[position].key(), entries[position].timer.get());
+                *item = (entries[position].time(), entries[position].timer.get());
             }
             self.file_batch(&batch[..staged.count_ones() as usize])?;
             // Only now, so that a repair finds every entry that has not been filed yet.
@@ -75,8 +75,8 @@ impl Skiplist<'_> {
         let mut targets = [self.head.root.get(); BLOCK_ENTRIES];
         let targets = &mut targets[..batch.len()];
         for lane in (1..=self.height()?).rev() {
-            for (target, &(key, _)) in targets.iter_mut().zip(batch) {
-                *target = self.child_for(*target, key)?;
+            for (target, &(time, _)) in targets.iter_mut().zip(batch) {
+                *target = self.child_for(*target, time)?;
                 self.prefetch_child(lane, *target);
             }
         }
@@ -89,12 +89,12 @@ impl Skiplist<'_> {
         }
         // A split would move the ranges from under the other targets, so full blocks come last.
         let mut overflow = 0_u64;
-        for (i, (&target, &(key, timer))) in targets.iter().zip(batch).enumerate() {
-            overflow |= u64::from(!self.place(target, key, timer)?) << i;
+        for (i, (&target, &(time, timer))) in targets.iter().zip(batch).enumerate() {
+            overflow |= u64::from(!self.place(target, time, timer)?) << i;
         }
-        for (key, timer) in Bits(overflow).map(|i| batch[i]) {
-            self.file(self.find_block(key)?, key, timer)?;
+        for (time, timer) in Bits(overflow).map(|i| batch[i]) {
+            self.file(self.find_block(time)?, time, timer)?;
         }
-        batch.last().map_or(Ok(()), |&(key, _)| self.bookmark_crowd(key, targets))
+        batch.last().map_or(Ok(()), |&(time, _)| self.bookmark_crowd(time, targets))
     }
 }

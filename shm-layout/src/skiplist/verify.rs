@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{Skiplist, least_len, locate};
-use crate::format::{BLOCK_ENTRIES, FANOUT, ListId, MIN_CHILDREN, MIN_ENTRIES, NEVER, State};
+use crate::format::{BLOCK_ENTRIES, FANOUT, Flags, ListId, MIN_CHILDREN, MIN_ENTRIES, NEVER};
 use crate::sync::Bits;
 use crate::{Fault, Result};
 
@@ -20,7 +20,7 @@ fn require(holds: bool, otherwise: &'static str) -> Result<(), Flaw> {
     if holds { Ok(()) } else { Err(Flaw(otherwise)) }
 }
 
-/// A node or block, and the keys that it may hold.
+/// A node or block, and the times that it may hold.
 #[derive(Clone, Copy)]
 struct Span {
     id: u32,
@@ -29,7 +29,7 @@ struct Span {
 }
 
 impl Skiplist<'_> {
-    /// Checks the lanes, the blocks and the head, and that no key is before `earliest`.
+    /// Checks the lanes, the blocks and the head, and that no time is before `earliest`.
     pub fn verify(self, list: ListId, earliest: u64) -> Result<(), Flaw> {
         if !self.is_started() {
             return require(self.len() == 0, "it counts timers but has no block");
@@ -85,16 +85,19 @@ impl Skiplist<'_> {
                 let len = node.len.get() as usize;
                 let least = if lane < height { MIN_CHILDREN } else { height.min(2) as usize };
                 require((least..=FANOUT).contains(&len), "a node has too few or many children")?;
-                let keys = node.keys.each_ref().map(|key| key.get());
-                let in_range = keys[0] == span.start && keys[len - 1] <= span.end;
-                let padded = keys[len..].iter().all(|&key| key == NEVER);
-                require(keys.is_sorted() && in_range && padded, "a node's keys are out of order")?;
+                let times = node.times.each_ref().map(|time| time.get());
+                let in_range = times[0] == span.start && times[len - 1] <= span.end;
+                let padded = times[len..].iter().all(|&time| time == NEVER);
+                require(
+                    times.is_sorted() && in_range && padded,
+                    "a node's times are out of order",
+                )?;
                 for position in 0..len {
                     let id = node.children[position].get();
                     require(self.parent(lane, id)?.get() == span.id, "a child disowns its node")?;
                     require(seen.insert(id), "a child is linked twice")?;
-                    let end = if position + 1 < len { keys[position + 1] } else { span.end };
-                    below.push(Span { id, start: keys[position], end });
+                    let end = if position + 1 < len { times[position + 1] } else { span.end };
+                    below.push(Span { id, start: times[position], end });
                 }
             }
             spans = below;
@@ -107,14 +110,14 @@ impl Skiplist<'_> {
         let (occupied, entries) = (self.block(block.id)?.occupied.get(), self.entries(block.id)?);
         self.prefetch_records(entries, occupied);
         for position in Bits(occupied) {
-            let (key, timer) = (entries[position].key(), entries[position].timer.get());
-            require((block.start..=block.end).contains(&key), "a key is in the wrong block")?;
-            require(key >= earliest, "a key is before the published earliest")?;
+            let (time, timer) = (entries[position].time(), entries[position].timer.get());
+            require((block.start..=block.end).contains(&time), "a time is in the wrong block")?;
+            require(time >= earliest, "a time is before the published earliest")?;
             let record = self.record(timer)?;
             let state = record.state();
             let is_ours = state.needs_entry() && state.list().tag() == self.tag();
-            let belongs = state.has(State::FILED) && (is_ours || !state.is_in_place());
-            let named = locate(record.entry.get()) == (block.id, position);
+            let belongs = state.has(Flags::FILED) && (is_ours || !state.is_in_place());
+            let named = locate(record.link.get()) == (block.id, position);
             require(belongs && named, "an entry's timer is elsewhere")?;
         }
         Ok(occupied.count_ones() as usize)
@@ -127,9 +130,9 @@ impl Skiplist<'_> {
         for position in self.head.order.iter().skip(self.head.cursor.get() as usize) {
             let position = usize::from(position.get()) % BLOCK_ENTRIES;
             if live & 1 << position != 0 {
-                let key = self.entries(first)?[position].key();
-                require(key >= previous, "its first block is sorted wrongly")?;
-                (previous, live) = (key, live & !(1 << position));
+                let time = self.entries(first)?[position].time();
+                require(time >= previous, "its first block is sorted wrongly")?;
+                (previous, live) = (time, live & !(1 << position));
             }
         }
         require(live == 0, "its first block's order lacks an entry")
@@ -138,7 +141,7 @@ impl Skiplist<'_> {
     /// Whether the entry that record `timer` names is in use, and is its own.
     pub fn holds(self, timer: u32) -> bool {
         let holds = || -> Result<bool> {
-            let (id, position) = locate(self.record(timer)?.entry.get());
+            let (id, position) = locate(self.record(timer)?.link.get());
             let in_use = self.block(id)?.occupied.get() & 1 << position != 0;
             Ok(in_use && self.entries(id)?[position].timer.get() == timer)
         };

@@ -1,8 +1,8 @@
-//! Going through a range of keys over many holdings of the lock.
+//! Going through a range of times over many holdings of the lock.
 //!
-//! Equal keys may span any number of blocks, so a walk goes on from a block and not from a key.
+//! Equal times may span any number of blocks, so a walk goes on from a block and not from a time.
 //! Entries move to an earlier block only when their own dissolves. So if the next block is still
-//! there, none has got behind the walk; and if it is not, the walk goes back to that block's first key.
+//! there, none has got behind the walk; and if it is not, the walk goes back to that block's first time.
 
 use std::ops::RangeInclusive;
 
@@ -18,11 +18,11 @@ pub struct Stop {
 }
 
 impl Skiplist<'_> {
-    /// Shows `visit` the timers that are filed under `keys`, in no order and perhaps twice. After
+    /// Shows `visit` the timers that are filed under `times`, in no order and perhaps twice. After
     /// so many `blocks` it returns where to go on `from`, unless it is done.
     pub fn walk(
         self,
-        keys: RangeInclusive<u64>,
+        times: RangeInclusive<u64>,
         from: Option<Stop>,
         blocks: usize,
         mut visit: impl FnMut(u32),
@@ -33,7 +33,7 @@ impl Skiplist<'_> {
         let mut visit_block = |id| -> Result<()> {
             let (occupied, entries) = (self.block(id)?.occupied.get(), self.entries(id)?);
             let entries = Bits(occupied).map(|position| &entries[position]);
-            entries.filter(|e| keys.contains(&e.key())).for_each(|e| visit(e.timer.get()));
+            entries.filter(|e| times.contains(&e.time())).for_each(|e| visit(e.timer.get()));
             Ok(())
         };
         let mut block = match from {
@@ -41,12 +41,12 @@ impl Skiplist<'_> {
             Some(stop) => self.first_block_for(stop.start)?,
             None => {
                 self.staging().map_or(Ok(()), &mut visit_block)?;
-                self.first_block_for(*keys.start())?
+                self.first_block_for(*times.start())?
             }
         };
         let mut next = None;
         for _ in 0..blocks.max(1) {
-            next = self.stop_after(block)?.filter(|next| next.start <= *keys.end());
+            next = self.stop_after(block)?.filter(|next| next.start <= *times.end());
             next.inspect(|next| self.prefetch_block(next.block));
             visit_block(block)?;
             let Some(next) = next else { break };
@@ -55,13 +55,13 @@ impl Skiplist<'_> {
         Ok(next)
     }
 
-    fn first_block_for(self, key: u64) -> Result<u32> {
-        key.checked_sub(1).map_or(Ok(self.head.first.get()), |before| self.find_block(before))
+    fn first_block_for(self, time: u64) -> Result<u32> {
+        time.checked_sub(1).map_or(Ok(self.head.first.get()), |before| self.find_block(before))
     }
 
     fn stop_at(self, block: u32) -> Result<Stop> {
         let node = self.node(self.parent(1, block)?.get())?;
-        Ok(Stop { block, start: node.keys[node.position_of(block)?].get() })
+        Ok(Stop { block, start: node.times[node.position_of(block)?].get() })
     }
 
     /// Climbs until there is a way to the right, and then keeps left.

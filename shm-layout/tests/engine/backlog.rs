@@ -5,6 +5,7 @@ use std::num::NonZeroU64;
 use shmtimer_layout::format::*;
 use shmtimer_layout::{Arming, Expiry, Limits, Policy, Poster, Schedule};
 
+use crate::common::Take;
 use crate::crashes::{VICTIM, each_crash};
 use crate::world::{Process, World, assert_sound, furnish, one_shot};
 
@@ -121,7 +122,7 @@ fn a_death_at_any_write_of_passing_a_backlog_loses_nothing() {
         (0..5).for_each(|_| _ = poster.poll(slot, !0, limits(now, 1)).unwrap());
     };
     each_crash(&world, VICTIM, pass, |writes| {
-        survivor.reclaim();
+        survivor.recovery().reclaim();
         assert_sound(&survivor);
         (0..2).for_each(|_| _ = Poster::new(&survivor).poll(slot, !0, limits(now, !0)).unwrap());
         let all = [BUSY, QUIET].into_iter().flat_map(|id| receive(&survivor, id, now));

@@ -10,6 +10,7 @@ use shmtimer_layout::crash::{die_after, disarm, trap_after_accesses};
 use shmtimer_layout::format::*;
 use shmtimer_layout::{AdapterSettings, Arming, Expiry, Fault, Limits, Polled, Poster};
 
+use crate::common::Take;
 use crate::model::{Answer, KEYS, Model, Op, Script, Spread};
 use crate::world::{Process, World, assert_sound, furnish, one_shot};
 
@@ -31,8 +32,7 @@ fn expected(model: &Model) -> Census {
 pub fn drain(process: &Process, slots: [SlotId; 2]) -> (Census, Vec<TimerId>) {
     let segment = process.segment();
     let allocated = segment.states().filter(|(_, state)| !state.is(Phase::Free));
-    let mut census: Census =
-        allocated.map(|(i, state)| (segment.timer_id(i, state), None)).collect();
+    let mut census: Census = allocated.map(|(i, _)| (segment.timer_id(i), None)).collect();
     assert_eq!(segment.free_records.count(), census.len());
     let mut marked = Vec::new();
     let mut note = |expiry: &Expiry| {
@@ -99,7 +99,7 @@ impl<'w> Trial<'w> {
         if !reclaim_first {
             assert_sound(&self.survivor);
         }
-        self.survivor.reclaim();
+        self.survivor.recovery().reclaim();
         assert_sound(&self.survivor);
         drain(&self.survivor, self.slots)
     }
@@ -146,7 +146,7 @@ impl<'w> Trial<'w> {
                 self.repair_as_a_service_core_would();
             }
             if repairer_dies && writes % 8 == 7 {
-                let repair = || self.world.join(REPAIRER).reclaim();
+                let repair = || self.world.join(REPAIRER).recovery().reclaim();
                 each_crash(self.world, REPAIRER, repair, |m| {
                     verdict(self.recover(m % 2 == 0), writes)
                 });
@@ -158,15 +158,15 @@ impl<'w> Trial<'w> {
 
 /// What sets an operation apart, as far as the writes that it makes go.
 fn describe(op: Op, process: &Process) -> String {
-    let meets = |id| process.state(id).map(|s| (s.phase(), s.has(State::PERIODIC), s.list())).ok();
+    let meets = |id| process.state(id).map(|s| (s.phase(), s.has(Flags::PERIODIC), s.list())).ok();
     match op {
         Op::Arm(id, arming) => {
             let met = meets(id).map(|(phase, periodic, list)| {
                 (phase, periodic, list == arming.slot.list(arming.lcore))
             });
             let record = &process.segment().records[id.0 as u32 as usize];
-            let moves = (record.arg.get() == arming.arg)
-                .then(|| record.deadline().get() <= arming.deadline);
+            let moves =
+                (record.arg.get() == arming.arg).then(|| record.deadline() <= arming.deadline);
             format!("arm {met:?} {} {moves:?}", arming.schedule.is_some())
         }
         Op::Cancel(id) => format!("cancel {:?}", meets(id).map(|met| (met.0, met.1))),
@@ -177,11 +177,11 @@ fn describe(op: Op, process: &Process) -> String {
         Op::ArmNewAt(..) => "arm new at".into(),
         Op::GiveBack { .. } => "give back".into(),
         Op::ArmKey { key, arming, if_absent } => {
-            let met = process.find_key(arming.callback, &[key]).unwrap().and_then(meets);
+            let met = process.keys().find(arming.callback, &[key]).unwrap().and_then(meets);
             format!("arm key {:?} {if_absent}", met.map(|met| met.0))
         }
         Op::CancelKey(callback, key) => {
-            let met = process.find_key(callback, &[key]).unwrap().and_then(meets);
+            let met = process.keys().find(callback, &[key]).unwrap().and_then(meets);
             format!("cancel key {:?}", met.map(|met| met.0))
         }
         Op::Allocate => "allocate".into(),
@@ -211,8 +211,8 @@ fn explore(
         (script(scout.slots), Model::default(), HashSet::new());
     // A world cannot be restored to before it had its chunks.
     for process in [&scout.victim, &trial.victim].into_iter().filter(|_| script.keys) {
-        process.arm_key(b"first", &one_shot(scout.slots[0], 0), false).unwrap();
-        process.cancel_key(CallbackId::DEFAULT, b"first").unwrap();
+        process.keys().arm(b"first", &one_shot(scout.slots[0], 0), false).unwrap();
+        process.keys().cancel(CallbackId::DEFAULT, b"first").unwrap();
     }
     for &(target, steps) in phases {
         script.target = target;
@@ -347,8 +347,8 @@ fn a_poster_that_dies_leaves_no_subscriber_deaf_even_if_its_expiry_is_then_cance
         Arming { slot, lcore, deadline, schedule: None, callback, arg: 0, free_on_delivery: false };
     let id = survivor.allocate(false).unwrap();
     survivor.arm(id, &arming).unwrap();
-    let subscriber = survivor.subscribe(callback).unwrap();
-    survivor.await_post(callback, subscriber, Waiters::DESCRIPTOR).unwrap();
+    let subscriber = survivor.queues().subscribe(callback).unwrap();
+    survivor.queues().await_post(callback, subscriber, Waiters::DESCRIPTOR).unwrap();
     let poll = Op::Poll { slot, lcores: 1, now: 5, count: !0 };
     each_crash(
         &world,
@@ -358,7 +358,7 @@ fn a_poster_that_dies_leaves_no_subscriber_deaf_even_if_its_expiry_is_then_cance
             // Its wake-up is no write, so any death may have come before it.
             world.descriptor_woken.set(false);
             survivor.cancel(id, None).unwrap();
-            survivor.reclaim();
+            survivor.recovery().reclaim();
             survivor.arm(id, &arming).unwrap();
             poll.run(&survivor, &mut Vec::new());
             assert!(world.descriptor_woken.get(), "after {writes} writes");
@@ -370,8 +370,10 @@ fn a_poster_that_dies_leaves_no_subscriber_deaf_even_if_its_expiry_is_then_cance
 fn the_tables_survive_a_death_at_any_write() {
     let world = World::new(16);
     let Trial { victim, survivor, slots, .. } = Trial::new(&world);
-    let doomed =
-        survivor.allocate_slot("doomed", SlotKind::Polled, AdapterSettings::default()).unwrap();
+    let doomed = survivor
+        .registry()
+        .allocate_slot("doomed", SlotKind::Polled, AdapterSettings::default())
+        .unwrap();
     let arming = |slot| {
         let (lcore, deadline, callback) = (5, 9, CallbackId(1));
         Arming { slot, lcore, deadline, schedule: None, callback, arg: 0, free_on_delivery: false }
@@ -379,10 +381,13 @@ fn the_tables_survive_a_death_at_any_write() {
     let bystander = survivor.arm_new(&arming(slots[0])).unwrap();
     let whole_life = || {
         victim.claim_lcore(5).unwrap();
-        victim.subscribe(victim.register_callback("third").unwrap()).unwrap();
-        victim.allocate_slot("new", SlotKind::Served, AdapterSettings::default()).unwrap();
-        assert_eq!(victim.free_slot(slots[0]), Err(Fault::SlotInUse(1)));
-        victim.free_slot(doomed).unwrap();
+        victim.queues().subscribe(victim.registry().register_callback("third").unwrap()).unwrap();
+        victim
+            .registry()
+            .allocate_slot("new", SlotKind::Served, AdapterSettings::default())
+            .unwrap();
+        assert_eq!(victim.registry().free_slot(slots[0]), Err(Fault::SlotInUse(1)));
+        victim.registry().free_slot(doomed).unwrap();
         for slot in slots {
             victim.arm(victim.allocate(true).unwrap(), &arming(slot)).unwrap();
         }
@@ -390,14 +395,20 @@ fn the_tables_survive_a_death_at_any_write() {
         victim.leave(false);
     };
     let writes = each_crash(&world, VICTIM, whole_life, |_| {
-        survivor.reclaim();
+        survivor.recovery().reclaim();
         assert_sound(&survivor);
         assert!(!survivor.has_company());
         survivor.claim_lcore(5).unwrap();
-        assert_eq!(survivor.register_callback("third"), Ok(CallbackId(2)));
-        survivor.subscribe(CallbackId(2)).unwrap();
-        assert_eq!(survivor.find_slot("doomed").is_some(), survivor.free_slot(doomed).is_ok());
-        survivor.find_slot("new").inspect(|&slot| survivor.free_slot(slot).unwrap());
+        assert_eq!(survivor.registry().register_callback("third"), Ok(CallbackId(2)));
+        survivor.queues().subscribe(CallbackId(2)).unwrap();
+        assert_eq!(
+            survivor.registry().find_slot("doomed").is_some(),
+            survivor.registry().free_slot(doomed).is_ok()
+        );
+        survivor
+            .registry()
+            .find_slot("new")
+            .inspect(|&slot| survivor.registry().free_slot(slot).unwrap());
         let again = Op::Arm(bystander, arming(slots[0])).run(&survivor, &mut Vec::new());
         assert_eq!(again, Answer::Done);
         assert_eq!(drain(&survivor, slots).0.into_keys().collect::<Vec<_>>(), [bystander]);
@@ -423,7 +434,7 @@ fn a_sweep_shares_its_cpu_but_not_for_long_with_a_thread_that_spins() {
         let _victims = [2, 3].map(|pid| world.join(pid));
         [2, 3].into_iter().for_each(|pid| world.kill(pid));
         world.time_slice.set(time_slice);
-        assert_eq!(survivor.reclaim_in_background(), [2, 3]);
+        assert_eq!(survivor.recovery().reclaim_in_background(), [2, 3]);
         world.clock.get()
     };
     assert_eq!(time_given_away(1000), 2 * 32 * 1000);

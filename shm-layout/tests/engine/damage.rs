@@ -59,7 +59,7 @@ fn damage(timers: usize, spread: Spread, rounds: u64) {
                 _ => [0, !0][rng.usize(..2)],
             });
         }
-        noticed += usize::from(process.check() != Ok(Vec::new()));
+        noticed += usize::from(process.recovery().check() != Ok(Vec::new()));
         for script in &mut scripts {
             let (now, ids) = (script.now, script.ids.clone());
             (0..300).for_each(|_| {
@@ -67,10 +67,10 @@ fn damage(timers: usize, spread: Spread, rounds: u64) {
             });
             (script.now, script.ids) = (now, ids);
         }
-        process.reclaim();
+        process.recovery().reclaim();
         // A lock word that names this very process cannot be told from a pause.
-        if process.repair().is_ok() {
-            assert_eq!(process.check(), Ok(Vec::new()), "seed {seed}");
+        if process.recovery().repair().is_ok() {
+            assert_eq!(process.recovery().check(), Ok(Vec::new()), "seed {seed}");
         }
         world.restore(&start);
     }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use shmtimer_layout::format::*;
 use shmtimer_layout::{Arming, Fault, Found, Keyed, Policy, Schedule, crash};
 
+use crate::common::Take;
 use crate::crashes::VICTIM;
 use crate::model::Op;
 use crate::world::{Process, World, assert_sound, furnish, one_shot};
@@ -27,20 +28,21 @@ fn keys_beyond_one_level_are_all_found_and_their_memory_is_taken_as_needed_and_r
     let process = world.join(1);
     let (slot, segment) = (furnish(&process)[0], process.segment());
     let key = |round: u64, n: u64| format!("{round}:{n:0width$}", width = (n % 63) as usize);
-    assert_eq!(process.find_key(CALLBACK, KEY), Ok(None));
+    assert_eq!(process.keys().find(CALLBACK, KEY), Ok(None));
     assert_eq!(segment.key_memory(), 0);
     for round in 0..2 {
-        let arm = |n| armed(process.arm_key(key(round, n).as_bytes(), &one_shot(slot, n), false));
+        let arm =
+            |n| armed(process.keys().arm(key(round, n).as_bytes(), &one_shot(slot, n), false));
         let mut ids = vec![arm(0)];
         assert!(round > 0 || segment.key_memory() == 2 * CHUNK_SIZE);
         ids.extend((1..KEYS).map(arm));
         assert_eq!(segment.key_memory(), (9 + 1 + 4) * CHUNK_SIZE);
         assert_sound(&process);
         for (n, id) in (0..).zip(ids) {
-            assert_eq!(process.find_key(CallbackId(1), key(round, n).as_bytes()), Ok(None));
-            assert_eq!(process.find_key(CALLBACK, key(round, n).as_bytes()), Ok(Some(id)));
+            assert_eq!(process.keys().find(CallbackId(1), key(round, n).as_bytes()), Ok(None));
+            assert_eq!(process.keys().find(CALLBACK, key(round, n).as_bytes()), Ok(Some(id)));
             assert_eq!(
-                process.cancel_key(CALLBACK, key(round, n).as_bytes()),
+                process.keys().cancel(CALLBACK, key(round, n).as_bytes()),
                 Ok(Found::Cancelled)
             );
         }
@@ -55,9 +57,9 @@ fn keys_that_differ_only_in_trailing_zeroes_are_different_keys() {
     let world = World::new(MAX_KEY as u32);
     let process = world.join(1);
     let arming = one_shot(furnish(&process)[0], 5);
-    (1..=MAX_KEY).for_each(|len| _ = armed(process.arm_key(&vec![0; len], &arming, true)));
+    (1..=MAX_KEY).for_each(|len| _ = armed(process.keys().arm(&vec![0; len], &arming, true)));
     for len in [0, MAX_KEY + 1] {
-        assert_eq!(process.arm_key(&vec![0; len], &arming, false), Err(Fault::KeyLength));
+        assert_eq!(process.keys().arm(&vec![0; len], &arming, false), Err(Fault::KeyLength));
     }
 }
 
@@ -69,7 +71,7 @@ fn keys_and_growth_share_the_file_in_any_order() {
     let mut ids = Vec::new();
     for capacity in [10, 20_000, 40_000] {
         world.storage.grow(capacity);
-        let arm = |n: u32| armed(process.arm_key(&n.to_le_bytes(), &one_shot(slot, 5), true));
+        let arm = |n: u32| armed(process.keys().arm(&n.to_le_bytes(), &one_shot(slot, 5), true));
         ids.extend((ids.len() as u32..capacity).map(arm));
     }
     let chunks = Chunks::new(world.storage.heap().clone());
@@ -89,12 +91,12 @@ fn a_repair_finds_every_key_again_after_the_index_is_wiped() {
     let world = World::new(100);
     let process = world.join(1);
     let slot = furnish(&process)[0];
-    let arm = |n: u8| armed(process.arm_key(&[n], &one_shot(slot, 5), false));
+    let arm = |n: u8| armed(process.keys().arm(&[n], &one_shot(slot, 5), false));
     let ids: Vec<_> = (0..99).map(arm).collect();
     world.storage.chunk_words().nth(1).unwrap().iter().for_each(|word| word.set(0));
     process.segment().tables.keys.levels.set(3);
-    assert_ne!(process.check(), Ok(Vec::new()));
-    assert_eq!(process.repair(), Ok(0));
+    assert_ne!(process.recovery().check(), Ok(Vec::new()));
+    assert_eq!(process.recovery().repair(), Ok(0));
     assert_sound(&process);
     assert_eq!((0..99).map(arm).collect::<Vec<_>>(), ids);
 }
@@ -105,12 +107,14 @@ fn a_death_at_any_write_of_the_first_key_leaves_it_whole_or_absent() {
         let world = World::new(2);
         let (survivor, victim) = (world.join(2), world.join(VICTIM));
         let arming = one_shot(furnish(&survivor)[0], 5);
-        let survived = crash::die_after(writes, || victim.arm_key(KEY, &arming, false)).is_some();
+        let survived =
+            crash::die_after(writes, || victim.keys().arm(KEY, &arming, false)).is_some();
         world.kill(VICTIM);
-        let (Keyed::Armed(id) | Keyed::Present(id)) = survivor.arm_key(KEY, &arming, true).unwrap();
-        survivor.reclaim();
+        let (Keyed::Armed(id) | Keyed::Present(id)) =
+            survivor.keys().arm(KEY, &arming, true).unwrap();
+        survivor.recovery().reclaim();
         assert_sound(&survivor);
-        assert_eq!(survivor.find_key(CALLBACK, KEY), Ok(Some(id)));
+        assert_eq!(survivor.keys().find(CALLBACK, KEY), Ok(Some(id)));
         assert_eq!(
             (survivor.segment().free_records.count(), survivor.segment().key_memory()),
             (1, 2 * CHUNK_SIZE)
@@ -156,11 +160,11 @@ impl Call {
         let answer = match self {
             Self::Arm { arg, if_absent } => {
                 let outcome =
-                    process.arm_key(KEY, &Arming { arg, ..one_shot(slot, 500) }, if_absent);
+                    process.keys().arm(KEY, &Arming { arg, ..one_shot(slot, 500) }, if_absent);
                 outcome.map(|outcome| matches!(outcome, Keyed::Armed(_)))
             }
-            Self::Cancel => process.cancel_key(CALLBACK, KEY).map(|_| true),
-            Self::Find => process.find_key(CALLBACK, KEY).map(|id| id.is_some()),
+            Self::Cancel => process.keys().cancel(CALLBACK, KEY).map(|_| true),
+            Self::Find => process.keys().find(CALLBACK, KEY).map(|id| id.is_some()),
         };
         answer.inspect_err(|fault| assert!(matches!(fault, Fault::Locked(_)), "{fault:?}")).ok()
     }
@@ -194,9 +198,12 @@ impl Stage {
         let slot = furnish(other)[1];
         let schedule = (start == Start::RunningPeriodic).then_some(TICKS);
         // Its record is the lowest, so that each of two rivals is sometimes the higher.
-        let low = armed(other.arm_key(b"another", &one_shot(slot, 900), false));
-        let id =
-            armed(other.arm_key(KEY, &Arming { schedule, arg: 7, ..one_shot(slot, 100) }, false));
+        let low = armed(other.keys().arm(b"another", &one_shot(slot, 900), false));
+        let id = armed(other.keys().arm(
+            KEY,
+            &Arming { schedule, arg: 7, ..one_shot(slot, 100) },
+            false,
+        ));
         let used = world.key_words_in_use();
         other.free(low).unwrap();
         match start {
@@ -220,9 +227,9 @@ impl Stage {
         let answer = during.clone();
         MEANWHILE.set(Some(Box::new(move || {
             // No other key may wait. This one keeps a record from the rival in every other trial.
-            let another = armed(other.arm_key(b"another", &one_shot(slot, 900), true));
+            let another = armed(other.keys().arm(b"another", &one_shot(slot, 900), true));
             if accesses.is_multiple_of(2) {
-                assert_eq!(other.cancel_key(CALLBACK, b"another"), Ok(Found::Cancelled));
+                assert_eq!(other.keys().cancel(CALLBACK, b"another"), Ok(Found::Cancelled));
             }
             *answer.borrow_mut() = meanwhile.run(other, slot);
             let _ = other.free(another);
@@ -237,15 +244,15 @@ impl Stage {
         }
         if killed {
             world.kill(VICTIM);
-            other.reclaim();
+            other.recovery().reclaim();
         }
-        other.tidy();
+        other.lists().tidy();
         assert_sound(other);
 
         let segment = other.segment();
         let timers: Vec<_> = (0..8).filter_map(|index| segment.describe(index).unwrap()).collect();
         assert!(timers.len() <= 1 && segment.states().all(|(_, state)| !state.is(Phase::Claimed)));
-        assert_eq!(other.find_key(CALLBACK, KEY), Ok(timers.first().map(|timer| timer.id)));
+        assert_eq!(other.keys().find(CALLBACK, KEY), Ok(timers.first().map(|timer| timer.id)));
         let end = timers.first().map(|timer| (timer.arg, timer.state.has_expiry_to_come()));
         let (own, others) =
             (Some((own, victims)), during.take().map(|answer| (meanwhile, Some(answer))));
@@ -300,9 +307,9 @@ fn a_key_with_many_unfinished_deliveries_takes_no_more_of_the_index() {
     let slot = furnish(&process)[1];
     let deliver = |n: u32| {
         if n.is_multiple_of(3) {
-            process.cancel_key(CALLBACK, KEY).unwrap();
+            process.keys().cancel(CALLBACK, KEY).unwrap();
         }
-        armed(process.arm_key(KEY, &one_shot(slot, 5), false));
+        armed(process.keys().arm(KEY, &one_shot(slot, 5), false));
         Op::Poll { slot, lcores: 1, now: 5, count: !0 }.run(&process, &mut Vec::new());
         consumer.take(CALLBACK, || 5).unwrap().unwrap()
     };
@@ -323,7 +330,7 @@ fn a_look_up_never_misses_a_key_that_gets_new_timers_meanwhile() {
     let replace = move || {
         Op::Poll { slot, lcores: 1, now: 5, count: !0 }.run(armer, &mut Vec::new());
         let _delivery = consumer.take(CALLBACK, || 5).unwrap();
-        armed(armer.arm_key(KEY, &arming, false));
+        armed(armer.keys().arm(KEY, &arming, false));
     };
     let after = |accesses, action: Box<dyn FnOnce()>| {
         MEANWHILE.set(Some(action));
@@ -338,7 +345,7 @@ fn a_look_up_never_misses_a_key_that_gets_new_timers_meanwhile() {
                 after(second, Box::new(replace));
             };
             after(first, Box::new(twice));
-            let found = seeker.find_key(CALLBACK, KEY).unwrap();
+            let found = seeker.keys().find(CALLBACK, KEY).unwrap();
             crash::disarm();
             assert!(found.is_some(), "replaced after {first} accesses, and {second} more");
         }

@@ -3,6 +3,8 @@
 #![cfg(not(loom))]
 
 mod backlog;
+#[path = "../common/mod.rs"]
+mod common;
 mod crashes;
 mod damage;
 mod format;
@@ -13,6 +15,7 @@ mod migration;
 mod model;
 mod pauses;
 mod postponing;
+mod protocol;
 mod queues;
 mod random;
 mod sharing;

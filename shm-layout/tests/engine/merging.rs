@@ -7,6 +7,7 @@ use std::rc::Rc;
 use shmtimer_layout::format::*;
 use shmtimer_layout::{Arming, Expiry, Found, Limits, Policy, Poster, Schedule, crash};
 
+use crate::common::Take;
 use crate::crashes::VICTIM;
 use crate::world::{Process, TestHost, World, assert_sound, furnish, one_shot};
 
@@ -69,7 +70,7 @@ fn each_list_and_callback_id_counts_its_own_expiries_and_their_lateness() {
     let world = World::new(3000);
     let process = world.join(1);
     let slot = furnish(&process)[0];
-    (2..20).for_each(|id| _ = process.register_callback(&id.to_string()).unwrap());
+    (2..20).for_each(|id| _ = process.registry().register_callback(&id.to_string()).unwrap());
     let (mut rng, now) = (fastrand::Rng::with_seed(1), 1 << 40);
     let arm = |_| {
         let deadline = now - (rng.u64(..now) >> rng.u32(..40));
@@ -141,7 +142,7 @@ fn a_pause_or_a_death_at_any_access_of_a_merge_delays_one_timer_and_loses_none()
             let finished_first = MEANWHILE.take().is_some();
             if killed {
                 world.kill(VICTIM);
-                other.reclaim();
+                other.recovery().reclaim();
             }
             drain(&seen);
             assert_sound(other);

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use shmtimer_layout::format::{CallbackId, SlotId, SlotKind, TimerId};
 use shmtimer_layout::{Arming, Expiry, Fault, Found, Keyed, Limits, Policy, Poster, Schedule};
 
+use crate::common::Take;
 use crate::world::Process;
 
 /// How many keys each callback ID has.
@@ -82,16 +83,16 @@ impl Op {
                 process.take(callback, || now).map(|taken| {
                     delivered.extend(taken.as_ref().map(|delivery| *delivery.expiry()));
                     if let Some(delivery) = taken.filter(|delivery| !delivery.expiry().periodic) {
-                        process.give_back_until(delivery.claim(), until);
+                        process.give_back_until(delivery.receipt(), until);
                     }
                     Answer::Done
                 })
             }
             Self::ArmKey { key, arming, if_absent } => {
-                process.arm_key(&[key], &arming, if_absent).map(Answer::Keyed)
+                process.keys().arm(&[key], &arming, if_absent).map(Answer::Keyed)
             }
             Self::CancelKey(callback, key) => {
-                process.cancel_key(callback, &[key]).map(Answer::Found)
+                process.keys().cancel(callback, &[key]).map(Answer::Found)
             }
         };
         answer.unwrap_or_else(Answer::Refused)

@@ -11,6 +11,7 @@ use std::rc::Rc;
 use shmtimer_layout::format::*;
 use shmtimer_layout::{Arming, Expiry, Fault, Found, Policy, Schedule, crash};
 
+use crate::common::Take;
 use crate::model::{Answer, Op};
 use crate::world::{Process, World, assert_sound, furnish, one_shot};
 
@@ -139,7 +140,7 @@ impl Stage {
                 self.perform(process, Action::Do(Op::Free(timer)), events, delivered);
                 self.perform(process, Action::Do(Op::ArmNew(arming)), events, delivered);
             }
-            Action::Tidy => _ = process.tidy(),
+            Action::Tidy => _ = process.lists().tidy(),
         }
     }
 
@@ -231,18 +232,18 @@ impl Stage {
             if accesses.is_multiple_of(2) {
                 assert_sound(self.other);
             }
-            self.other.reclaim();
+            self.other.recovery().reclaim();
         } else {
             assert_sound(self.other);
         }
         // A poster here lasts for one poll, so what it holds needs the sweep that ends a primary.
-        if self.raw_state().is(Phase::Held) {
+        if self.raw_state().is(Phase::Parked) {
             self.world.join(4).leave(false);
         }
         let after = self.drain();
-        self.other.tidy();
+        self.other.lists().tidy();
         assert_sound(self.other);
-        assert!(self.other.segment().states().all(|(_, state)| !state.has(State::LOOSE)));
+        assert!(self.other.segment().states().all(|(_, state)| !state.has(Flags::LOOSE)));
         self.judge(own, killed, victims, seen, &during.borrow(), after);
         true
     }

@@ -48,7 +48,8 @@ fn a_sleeper_is_not_woken_for_timers_that_were_postponed_or_cancelled() {
         (0..).zip(&ids).for_each(|(n, &id)| arm(&process, slot, id, base + n));
     }
     let settle = |mut horizon| {
-        let slices = (1..).find(|_| !process.settle_before_sleep(&[(slot, !0)], &mut horizon));
+        let slices =
+            (1..).find(|_| !process.lists().settle_before_sleep(&[(slot, !0)], &mut horizon));
         (slices.unwrap(), process.earliest(slot, !0))
     };
     // It goes no further than it was asked to, and holds the lock for a slice at a time.

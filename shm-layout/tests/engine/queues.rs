@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::num::NonZeroU64;
 
 use shmtimer_layout::format::*;
-use shmtimer_layout::{Arming, Delivery, Found, Limits, Policy, Poster, Schedule};
+use shmtimer_layout::{Arming, Found, Limits, Policy, Poster, Schedule};
 
+use crate::common::{Delivery, Take};
 use crate::crashes::{VICTIM, each_crash};
 use crate::world::{Process, World, assert_sound, furnish, one_shot};
 
@@ -28,7 +29,7 @@ fn receive_all(process: &Process, callback: CallbackId) -> Vec<(u64, bool)> {
             callback,
             !0,
             |_| ALL.now,
-            |expiry, claim| batch.push(Delivery::new(process, expiry, claim)),
+            |expiry, receipt| batch.push(Delivery::new(process, expiry, receipt)),
         )
         .unwrap();
     batch.iter().map(|delivery| (delivery.expiry().arg, delivery.expiry().attempt > 1)).collect()
@@ -97,7 +98,7 @@ fn queues_that_are_all_stale_give_their_blocks_to_one_that_needs_them() {
     let ids: Vec<_> = (0..20_000).map(|_| process.allocate(false).unwrap()).collect();
     let (mut poster, mut was_held_up) = (Poster::new(&process), false);
     for round in 0..5 {
-        let callback = process.register_callback(&round.to_string()).unwrap();
+        let callback = process.registry().register_callback(&round.to_string()).unwrap();
         (0..).zip(&ids).for_each(|(n, &id)| {
             process.arm(id, &Arming { callback, ..one_shot(slot, n) }).unwrap()
         });
@@ -108,7 +109,9 @@ fn queues_that_are_all_stale_give_their_blocks_to_one_that_needs_them() {
     }
     assert!(was_held_up);
     assert_sound(&process);
-    assert!(args(&process, process.find_callback("4").unwrap()).into_iter().eq(0..20_000));
+    assert!(
+        args(&process, process.registry().find_callback("4").unwrap()).into_iter().eq(0..20_000)
+    );
 }
 
 #[test]
@@ -156,7 +159,7 @@ fn a_death_at_any_write_of_posting_across_blocks_with_compaction_loses_nothing()
         VICTIM,
         || post(&victim, slot),
         |writes| {
-            survivor.reclaim();
+            survivor.recovery().reclaim();
             assert_sound(&survivor);
             (0..2).for_each(|_| post(&survivor, slot));
             let received = receive_all(&survivor, FIRST);
@@ -191,13 +194,13 @@ fn a_death_at_any_write_of_a_batch_across_blocks_marks_what_was_taken_and_loses_
                 FIRST,
                 6,
                 |_| 99,
-                |expiry, claim| batch.push(Delivery::new(&victim, expiry, claim)),
+                |expiry, receipt| batch.push(Delivery::new(&victim, expiry, receipt)),
             )
             .unwrap();
         seen.borrow_mut().extend(batch.iter().map(|delivery| delivery.expiry().arg));
     };
     each_crash(&world, VICTIM, receive, |writes| {
-        survivor.reclaim();
+        survivor.recovery().reclaim();
         assert_sound(&survivor);
         (0..2).for_each(|_| post(&survivor, slot));
         let again = receive_all(&survivor, FIRST);
@@ -232,7 +235,7 @@ fn a_death_at_any_write_of_giving_back_or_catching_up_loses_nothing() {
         };
         let next = || survivor.take(FIRST, || 30).unwrap().map(|delivery| *delivery.expiry());
         each_crash(&world, VICTIM, handle, |writes| {
-            survivor.reclaim();
+            survivor.recovery().reclaim();
             assert_sound(&survivor);
             (0..2).for_each(|_| _ = post());
             assert!(next().is_some_and(|expiry| expiry.deadline <= 15), "after {writes} writes");

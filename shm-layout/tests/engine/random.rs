@@ -3,6 +3,7 @@
 use shmtimer_layout::format::{CallbackId, Geometry, ListId, MIN_ENTRIES, Phase};
 use shmtimer_layout::{Arming, Fault};
 
+use crate::common::Take;
 use crate::model::{KEYS, Model, Op, Script, Spread};
 use crate::world::{World, assert_sound, furnish, one_shot};
 
@@ -101,7 +102,9 @@ fn the_sparsest_spread_over_every_list_finds_enough_blocks() {
     let process = world.join(1);
     let kind = shmtimer_layout::format::SlotKind::CallerClock;
     let mut slots = vec![process.segment().tables.slots[0].id().unwrap()];
-    slots.extend((1..64).map(|_| process.allocate_slot("", kind, Default::default()).unwrap()));
+    slots.extend(
+        (1..64).map(|_| process.registry().allocate_slot("", kind, Default::default()).unwrap()),
+    );
     let arm = |list: usize, deadline| {
         let (slot, lcore, callback) = (slots[list / 128], list % 128, CallbackId::DEFAULT);
         let (schedule, arg, free_on_delivery) = (None, 0, false);

@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::num::NonZeroU64;
 
 use shmtimer_layout::format::*;
-use shmtimer_layout::{Arming, Delivery, Expiry, Fault, Limits, Policy, Poster, Schedule, crash};
+use shmtimer_layout::{Arming, Expiry, Fault, Limits, Policy, Poster, Schedule, crash};
 
+use crate::common::{Delivery, Take};
 use crate::crashes::{VICTIM, each_crash};
 use crate::model::Op;
 use crate::world::{Process, TestHost, World, assert_sound, furnish, one_shot};
@@ -25,17 +26,20 @@ fn receive_all(process: &Process, now: u64) -> Vec<Expiry> {
 fn exclusive_and_shared_subscriptions_refuse_each_other_until_they_end() {
     let world = World::new(1);
     let [a, b] = [1, 2].map(|pid| world.join(pid));
-    let exclusive = a.subscribe(CALLBACK).unwrap();
-    assert_eq!(b.subscribe_shared(CALLBACK), Err(Fault::Taken(a.me())));
-    a.unsubscribe(CALLBACK, exclusive);
-    let shares = [&a, &b].map(|process| process.subscribe_shared(CALLBACK).unwrap());
-    b.unsubscribe(CALLBACK, shares[1]);
-    assert_eq!(b.subscribe(CALLBACK), Err(Fault::Taken(a.me())));
-    assert_eq!(std::iter::from_fn(|| a.subscribe_shared(CALLBACK).ok()).count(), SHARES - 1);
-    assert_eq!(b.subscribe_shared(CALLBACK), Err(Fault::SubscribersFull));
+    let exclusive = a.queues().subscribe(CALLBACK).unwrap();
+    assert_eq!(b.queues().subscribe_shared(CALLBACK), Err(Fault::Taken(a.me())));
+    a.queues().unsubscribe(CALLBACK, exclusive);
+    let shares = [&a, &b].map(|process| process.queues().subscribe_shared(CALLBACK).unwrap());
+    b.queues().unsubscribe(CALLBACK, shares[1]);
+    assert_eq!(b.queues().subscribe(CALLBACK), Err(Fault::Taken(a.me())));
+    assert_eq!(
+        std::iter::from_fn(|| a.queues().subscribe_shared(CALLBACK).ok()).count(),
+        SHARES - 1
+    );
+    assert_eq!(b.queues().subscribe_shared(CALLBACK), Err(Fault::SubscribersFull));
     world.kill(1);
-    b.reclaim();
-    b.subscribe(CALLBACK).unwrap();
+    b.recovery().reclaim();
+    b.queues().subscribe(CALLBACK).unwrap();
 }
 
 #[test]
@@ -43,8 +47,9 @@ fn each_post_wakes_one_subscriber_that_is_waiting_and_they_take_turns() {
     let world = World::new(1);
     let process = world.join(1);
     let slot = furnish(&process)[1];
-    let ids = [(); 3].map(|()| process.subscribe_shared(CALLBACK).unwrap());
-    let wait = |id| assert!(process.await_post(CALLBACK, id, Waiters::DESCRIPTOR).is_some());
+    let ids = [(); 3].map(|()| process.queues().subscribe_shared(CALLBACK).unwrap());
+    let wait =
+        |id| assert!(process.queues().await_post(CALLBACK, id, Waiters::DESCRIPTOR).is_some());
     let woken_by_a_post = || {
         process.arm_new(&Arming { free_on_delivery: true, ..one_shot(slot, 5) }).unwrap();
         post(&process, slot, 5);
@@ -56,7 +61,7 @@ fn each_post_wakes_one_subscriber_that_is_waiting_and_they_take_turns() {
         assert_eq!(woken_by_a_post(), [id]);
         wait(id);
     }
-    assert!(process.stop_waiting(ids[0], Waiters::DESCRIPTOR));
+    assert!(process.queues().stop_waiting(ids[0], Waiters::DESCRIPTOR));
     assert_eq!(woken_by_a_post(), [ids[1]]);
 }
 
@@ -65,13 +70,13 @@ fn a_subscriber_that_is_woken_and_never_looks_costs_the_others_one_round() {
     let world = World::new(1);
     let process = world.join(1);
     let slot = furnish(&process)[1];
-    let ids = [(); 3].map(|()| process.subscribe_shared(CALLBACK).unwrap());
-    ids.into_iter().for_each(|id| _ = process.await_post(CALLBACK, id, Waiters::THREAD));
-    process.pass_on_all();
+    let ids = [(); 3].map(|()| process.queues().subscribe_shared(CALLBACK).unwrap());
+    ids.into_iter().for_each(|id| _ = process.queues().await_post(CALLBACK, id, Waiters::THREAD));
+    process.queues().pass_on_all();
     process.arm_new(&one_shot(slot, 5)).unwrap();
     post(&process, slot, 5);
-    process.pass_on_all();
-    process.unsubscribe(CALLBACK, ids[1]);
+    process.queues().pass_on_all();
+    process.queues().unsubscribe(CALLBACK, ids[1]);
     assert_eq!(world.woken.take(), ids);
 }
 
@@ -82,9 +87,9 @@ fn a_poster_that_dies_at_any_write_leaves_no_shared_subscriber_deaf() {
     let slot = furnish(&survivor)[1];
     let (timer, id) = (
         survivor.arm_new(&one_shot(slot, 5)).unwrap(),
-        survivor.subscribe_shared(CALLBACK).unwrap(),
+        survivor.queues().subscribe_shared(CALLBACK).unwrap(),
     );
-    survivor.await_post(CALLBACK, id, Waiters::DESCRIPTOR).unwrap();
+    survivor.queues().await_post(CALLBACK, id, Waiters::DESCRIPTOR).unwrap();
     each_crash(
         &world,
         VICTIM,
@@ -93,7 +98,7 @@ fn a_poster_that_dies_at_any_write_leaves_no_shared_subscriber_deaf() {
             world.woken.take();
             world.descriptor_woken.set(false);
             survivor.cancel(timer, None).unwrap();
-            survivor.reclaim();
+            survivor.recovery().reclaim();
             survivor.arm(timer, &one_shot(slot, 5)).unwrap();
             post(&survivor, slot, 5);
             assert!(world.descriptor_woken.get(), "after {writes} writes");
@@ -110,7 +115,8 @@ fn a_shared_subscriber_paused_at_any_access_keeps_at_most_one_expiry_from_the_ot
     let world = &*Box::leak(Box::new(World::new(TIMERS as u32)));
     let [other, victim] = [2, VICTIM].map(|pid| &*Box::leak(Box::new(world.join(pid))));
     let slot = furnish(other)[1];
-    let [id, _] = [other, victim].map(|process| process.subscribe_shared(CALLBACK).unwrap());
+    let [id, _] =
+        [other, victim].map(|process| process.queues().subscribe_shared(CALLBACK).unwrap());
     (0..TIMERS).for_each(|n| _ = other.arm_new(&one_shot(slot, n)).unwrap());
     post(other, slot, 1);
     let (start, mut bypassed) = (world.snapshot(), 0);
@@ -120,9 +126,14 @@ fn a_shared_subscriber_paused_at_any_access_keeps_at_most_one_expiry_from_the_ot
             let mut poster = Poster::new(other);
             for now in (0..=TIMERS).step_by(20) {
                 poster.poll(slot, !0, Limits { now, count: !0, patient: false }).unwrap();
-                assert!(now == 0 || other.await_post(CALLBACK, id, Waiters::THREAD).is_none());
+                assert!(
+                    now == 0 || other.queues().await_post(CALLBACK, id, Waiters::THREAD).is_none()
+                );
                 seen.borrow_mut().extend(receive_all(other, now));
-                assert!(other.await_post(CALLBACK, id, Waiters::THREAD).is_some(), "it would spin");
+                assert!(
+                    other.queues().await_post(CALLBACK, id, Waiters::THREAD).is_some(),
+                    "it would spin"
+                );
             }
             assert!(seen.borrow().len() as u64 >= TIMERS - 1);
             if killed {
@@ -138,7 +149,7 @@ fn a_shared_subscriber_paused_at_any_access_keeps_at_most_one_expiry_from_the_ot
         bypassed += u32::from(other.segment().callback(CALLBACK).queue.held.get() > 0);
         if killed {
             world.kill(VICTIM);
-            other.reclaim();
+            other.recovery().reclaim();
         }
         post(other, slot, TIMERS);
         let all = seen.take().into_iter().chain(own.flatten()).chain(receive_all(other, TIMERS));
@@ -172,12 +183,12 @@ fn attempts_count_every_delivery_that_began_and_start_again_with_the_next_arming
     }
     for _ in 0..2 {
         take(&process, slot, 5, 1).give_back();
-        process.give_back_until(take(&process, slot, 5, 2).claim(), 50);
+        process.give_back_until(take(&process, slot, 5, 2).receipt(), 50);
         post(&process, slot, 49);
         assert_eq!(receive_all(&process, 49), []);
         std::mem::forget(take(&world.join(2), slot, 50, 3));
         world.kill(2);
-        process.reclaim();
+        process.recovery().reclaim();
         take(&process, slot, 50, 4);
         process.arm(id, &one_shot(slot, 5)).unwrap();
     }
@@ -190,7 +201,7 @@ fn a_periodic_timer_that_is_given_back_keeps_its_phase_and_counts_every_tick() {
     let slot = furnish(&process)[1];
     process.arm_new(&Arming { schedule: Some(TICKS), ..one_shot(slot, 100) }).unwrap();
     post(&process, slot, 100);
-    process.give_back_until(process.take(CALLBACK, || 100).unwrap().unwrap().claim(), 2500);
+    process.give_back_until(process.take(CALLBACK, || 100).unwrap().unwrap().receipt(), 2500);
     assert_sound(&process);
     let at = |now| {
         post(&process, slot, now);
@@ -217,14 +228,14 @@ fn giving_back_loses_nothing_after_a_death_at_any_write_or_beside_a_stalled_list
         post(&survivor, slot, 100);
         let delivery = std::mem::ManuallyDrop::new(victim.take(CALLBACK, || 100).unwrap().unwrap());
         let (ticket, lock) =
-            (victim.hold(*delivery.claim()), &survivor.segment().list(slot.list(0)).lock);
+            (victim.hold(*delivery.receipt()), &survivor.segment().list(slot.list(0)).lock);
         assert!(!stalled || lock.take(Holder::NOBODY, third.me()));
         let give_back = || victim.give_back_until(&victim.resume(ticket), 500);
         let comes_again = |writes| {
             if stalled {
                 lock.release();
             }
-            survivor.reclaim();
+            survivor.recovery().reclaim();
             assert_sound(&survivor);
             post(&survivor, slot, 500);
             let attempts: Vec<_> =
@@ -244,7 +255,7 @@ fn a_held_delivery_is_no_thread_s_until_it_is_resumed() {
     let slot = furnish(&process)[1];
     let id = process.arm_new(&one_shot(slot, 5)).unwrap();
     post(&process, slot, 5);
-    let ticket = process.hold(*process.take(CALLBACK, || 5).unwrap().unwrap().claim());
+    let ticket = process.hold(*process.take(CALLBACK, || 5).unwrap().unwrap().receipt());
     assert_eq!(process.arm(id, &one_shot(slot, 9)), Err(Fault::Running(process.me())));
     process.finish(&process.resume(ticket));
     assert_eq!(process.state(id).map(State::phase), Ok(Phase::Idle));
@@ -256,14 +267,15 @@ fn a_shared_subscriber_paused_at_any_access_of_giving_back_delays_no_other_expir
     let world = &*Box::leak(Box::new(World::new(2)));
     let [other, victim] = [2, VICTIM].map(|pid| &*Box::leak(Box::new(world.join(pid))));
     let slot = furnish(other)[1];
-    let [id, _] = [other, victim].map(|process| process.subscribe_shared(CALLBACK).unwrap());
+    let [id, _] =
+        [other, victim].map(|process| process.queues().subscribe_shared(CALLBACK).unwrap());
     for accesses in 0.. {
         for deadline in [5, 9] {
             other.arm_new(&Arming { free_on_delivery: true, ..one_shot(slot, deadline) }).unwrap();
         }
         post(other, slot, 5);
         let delivery = victim.take(CALLBACK, || 5).unwrap().unwrap();
-        other.await_post(CALLBACK, id, Waiters::DESCRIPTOR).unwrap();
+        other.queues().await_post(CALLBACK, id, Waiters::DESCRIPTOR).unwrap();
         world.woken.take();
         let seen = &*Box::leak(Box::new(RefCell::new(Vec::new())));
         MEANWHILE.set(Some(Box::new(move || {
@@ -271,12 +283,15 @@ fn a_shared_subscriber_paused_at_any_access_of_giving_back_delays_no_other_expir
             poster.poll(slot, !0, Limits { now: 9, count: !0, patient: false }).unwrap();
             for _ in 0..2 {
                 world.clock.set(world.clock.get() + 20_000_000);
-                other.pass_on_all();
+                other.queues().pass_on_all();
             }
             assert!(world.woken.take().contains(&id), "deaf after {accesses} accesses");
             seen.borrow_mut().extend(receive_all(other, 9));
             assert!(seen.borrow().iter().any(|e| e.arg == 9), "held up after {accesses} accesses");
-            assert!(other.await_post(CALLBACK, id, Waiters::THREAD).is_some(), "it would spin");
+            assert!(
+                other.queues().await_post(CALLBACK, id, Waiters::THREAD).is_some(),
+                "it would spin"
+            );
             poster.retry(1).unwrap();
             assert_eq!(world.woken.take(), [], "woken for nothing");
         })));
@@ -304,7 +319,7 @@ fn an_expiry_can_be_given_back_to_a_list_that_has_never_had_an_entry() {
     post(&process, slot, 5);
     let delivery = process.take(CALLBACK, || 5).unwrap().unwrap();
     lock.release();
-    process.give_back_until(delivery.claim(), 50);
+    process.give_back_until(delivery.receipt(), 50);
     assert_sound(&process);
     post(&process, slot, 50);
     assert_eq!(receive_all(&process, 50).len(), 1);
@@ -316,7 +331,7 @@ fn a_queue_keeps_its_length_if_others_take_from_it_while_its_head_is_paused() {
     let world = &*Box::leak(Box::new(World::new(3)));
     let [other, victim] = [2, VICTIM].map(|pid| &*Box::leak(Box::new(world.join(pid))));
     let (slot, queue) = (furnish(other)[1], &other.segment().callback(CALLBACK).queue);
-    other.subscribe_shared(CALLBACK).unwrap();
+    other.queues().subscribe_shared(CALLBACK).unwrap();
     let send = move || {
         other.arm_new(&Arming { free_on_delivery: true, ..one_shot(slot, 5) }).unwrap();
         post(other, slot, 5);

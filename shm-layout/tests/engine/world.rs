@@ -147,8 +147,9 @@ impl World {
 
 /// Slot 0 and a served slot, with callback IDs 0 and 1.
 pub fn furnish(process: &Process) -> [SlotId; 2] {
-    process.register_callback("second").unwrap();
-    let served = process.allocate_slot("served", SlotKind::Served, AdapterSettings::default());
+    process.registry().register_callback("second").unwrap();
+    let served =
+        process.registry().allocate_slot("served", SlotKind::Served, AdapterSettings::default());
     [process.segment().tables.slots[0].id().unwrap(), served.unwrap()]
 }
 
@@ -160,7 +161,7 @@ pub fn one_shot(slot: SlotId, deadline: u64) -> Arming {
 
 #[track_caller]
 pub fn assert_sound(process: &Process) {
-    assert_eq!(process.check(), Ok(Vec::new()));
+    assert_eq!(process.recovery().check(), Ok(Vec::new()));
 }
 
 pub struct TestHost<'w> {

@@ -16,7 +16,7 @@
 //! | `model.rs`, `history.rs` | What is right, and the search for an order that makes it so |
 //! | `stage.rs`, `world.rs` | Making calls on the real engine |
 //! | `runner.rs`, `pause.rs` | Going through the schedules of a pair |
-//! | `verdict.rs`, `known.rs` | What is wrong, and what is known to be |
+//! | `verdict.rs` | What is wrong |
 //! | `choice.rs`, `tally.rs` | Which schedules run, and the report |
 
 #![cfg(not(loom))]
@@ -24,7 +24,6 @@
 mod calls;
 mod choice;
 mod history;
-mod known;
 mod model;
 mod pause;
 mod runner;
@@ -62,7 +61,7 @@ fn every_pair_of_calls_has_the_results_of_some_order() {
             });
         }
     });
-    total.into_inner().unwrap().conclude(&choice);
+    total.into_inner().unwrap().conclude();
 }
 
 /// Runs the chosen pairs that begin with `first`.

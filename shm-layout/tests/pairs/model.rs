@@ -12,9 +12,9 @@ pub struct Model {
     has_id: bool,
     /// Whether an arm has given the key a new timer.
     is_new_key: bool,
-    /// A delivery during which an arm "if absent" found the key absent. That answer is right only if
-    /// the delivery is finished, since otherwise the key had an expiry still to come.
-    must_finish: Option<Delivery>,
+    /// Deliveries that were under way when an arm "if absent" gave their key a new timer. Nothing
+    /// names them, and each comes again until it is finished.
+    superseded: [Timer; 3],
 }
 
 #[derive(Clone, Copy)]
@@ -50,12 +50,24 @@ impl Expiry {
     fn new(settings: Settings) -> Self {
         Self { settings, due: settings.deadline, posted: false, seen: 0 }
     }
+
+    /// Whether `event` must find it, or may and has found something.
+    fn is_taken_by(self, event: &Event) -> bool {
+        let must_find = if event.call == Call::Poll { self.due <= event.now } else { self.posted };
+        self.settings.deadline <= event.now && (must_find || event.answer != Some(Answer::Nothing))
+    }
 }
 
 impl Model {
     /// An idle timer, which has had the usual arming.
     pub fn new(subject: Subject) -> Self {
-        Self { subject, timer: Timer::Idle, has_id: true, is_new_key: false, must_finish: None }
+        Self {
+            subject,
+            timer: Timer::Idle,
+            has_id: true,
+            is_new_key: false,
+            superseded: [Timer::Gone; 3],
+        }
     }
 
     /// What `event` leaves, or `None` if it cannot have had its answer here.
@@ -70,7 +82,7 @@ impl Model {
         }
         let is_killed_take =
             |other: &Event| matches!(other.call, Call::Poll | Call::Take) && other.answer.is_none();
-        let fits = match (self.apply(event)?, event.answer) {
+        let fits = match (self.apply(event), event.answer) {
             (_, None) => true,
             // A take that is killed may count an attempt that nobody saw.
             (
@@ -84,10 +96,10 @@ impl Model {
         fits.then_some(self)
     }
 
-    /// Makes the call, and returns its answer, or `None` if it shows that an earlier one was wrong.
-    fn apply(&mut self, event: &Event) -> Option<Answer> {
+    /// Makes the call, and returns its answer.
+    fn apply(&mut self, event: &Event) -> Answer {
         let Event { actor, call, now, delivery, .. } = *event;
-        Some(match call {
+        match call {
             Call::Arm(_) | Call::Stop | Call::Free if !self.has_id => Answer::Stale,
             Call::Arm(_) | Call::Stop if self.runs_elsewhere(actor) => Answer::Running,
             Call::Arm(change) => self.arm(change, actor),
@@ -103,20 +115,18 @@ impl Model {
             Call::Post => self.post(now),
             Call::Poll | Call::Take => self.take(event),
             Call::Finish | Call::FinishOlder => self.finish(delivery),
-            Call::GiveBack => self.give_back(|open| open.number == delivery, None)?,
-            Call::GiveBackUntil => {
-                self.give_back(|open| open.number == delivery, Some(RETRY_AT))?
-            }
+            Call::GiveBack => self.give_back(|open| open.number == delivery, None),
+            Call::GiveBackUntil => self.give_back(|open| open.number == delivery, Some(RETRY_AT)),
             Call::Leave | Call::Die => {
                 if self.subject.kind == Kind::Owned && actor == Actor::First {
                     self.free(actor);
                 }
-                self.give_back(|open| open.consumer == actor, None)?
+                self.give_back(|open| open.consumer == actor, None)
             }
             Call::Reclaim | Call::Grow | Call::ReplaceBystanders | Call::Stall | Call::Unstall => {
                 Answer::Done
             }
-        })
+        }
     }
 
     fn runs_elsewhere(&self, actor: Actor) -> bool {
@@ -125,21 +135,25 @@ impl Model {
 
     fn arm(&mut self, change: Change, actor: Actor) -> Answer {
         self.timer = Timer::Armed(Expiry::new(change.settings(actor, self.subject.periodic)));
-        self.must_finish = None;
         Answer::Done
     }
 
     fn arm_if_absent(&mut self, change: Change, event: &Event) -> Answer {
-        let must_finish = match self.timer {
-            Timer::Gone | Timer::Idle => self.must_finish,
-            Timer::Armed(_) => return Answer::Present,
-            Timer::Running(expiry, _) if expiry.settings.periodic => return Answer::Present,
-            Timer::Running(..) if event.answer == Some(Answer::Present) => return Answer::Present,
-            Timer::Running(_, delivery) => Some(delivery).filter(|delivery| !delivery.stopped),
-        };
-        self.arm(change, event.actor);
-        (self.has_id, self.is_new_key, self.must_finish) = (false, true, must_finish);
-        Answer::Done
+        match self.timer {
+            Timer::Gone | Timer::Idle => {}
+            Timer::Running(expiry, _) if !expiry.settings.periodic => {
+                let vacancy = self.superseded.iter_mut().find(|timer| matches!(timer, Timer::Gone));
+                *vacancy.expect("no schedule supersedes more") = self.timer;
+            }
+            Timer::Armed(_) | Timer::Running(..) => return Answer::Present,
+        }
+        (self.has_id, self.is_new_key) = (false, true);
+        self.arm(change, event.actor)
+    }
+
+    /// The key's own timer comes first.
+    fn timers(&mut self) -> impl Iterator<Item = &mut Timer> {
+        [&mut self.timer].into_iter().chain(&mut self.superseded)
     }
 
     /// What a stop or a free is told.
@@ -165,72 +179,83 @@ impl Model {
 
     fn free(&mut self, actor: Actor) -> Answer {
         let found = self.found(actor);
-        (self.timer, self.has_id, self.must_finish) = (Timer::Gone, false, None);
+        (self.timer, self.has_id) = (Timer::Gone, false);
         found
     }
 
     fn post(&mut self, now: u64) -> Answer {
-        if let Timer::Armed(expiry) = &mut self.timer {
-            expiry.posted |= expiry.due <= now;
+        for timer in self.timers() {
+            if let Timer::Armed(expiry) = timer {
+                expiry.posted |= expiry.due <= now;
+            }
         }
         Answer::Done
     }
 
+    /// Of several expiries that are due, it takes the one that the event has seen.
     fn take(&mut self, event: &Event) -> Answer {
-        let Timer::Armed(mut expiry) = self.timer else { return Answer::Nothing };
-        let Expiry { settings, due, posted, seen } = expiry;
-        let must_find = if event.call == Call::Poll { due <= event.now } else { posted };
-        if settings.deadline > event.now || !must_find && event.answer == Some(Answer::Nothing) {
-            return Answer::Nothing;
-        }
+        let fits = |settings| match event.answer {
+            Some(Answer::Delivered { settings: seen, .. }) => seen == settings,
+            _ => true,
+        };
+        let has_attempt = |expiry: &Expiry| matches!(event.answer, Some(Answer::Delivered { attempt, .. }) if attempt > expiry.seen);
+        let armed = self.timers().filter_map(|timer| match *timer {
+            Timer::Armed(expiry) if fits(expiry.settings) && expiry.is_taken_by(event) => {
+                Some((expiry, timer))
+            }
+            _ => None,
+        });
+        let likeliest = armed.max_by_key(|(expiry, _)| (has_attempt(expiry), expiry.seen));
+        let Some((mut expiry, timer)) = likeliest else { return Answer::Nothing };
+        let Expiry { settings, seen, .. } = expiry;
         let missed = if settings.periodic { (event.now - settings.deadline) / PERIOD } else { 0 };
         let next = settings.deadline + (missed + 1) * PERIOD;
         let (number, consumer) = (event.delivery, event.actor);
         expiry.seen += u16::from(event.answer.is_some());
-        self.timer = Timer::Running(expiry, Delivery { number, consumer, next, stopped: false });
+        *timer = Timer::Running(expiry, Delivery { number, consumer, next, stopped: false });
         Answer::Delivered { settings, missed, attempt: seen + 1 }
     }
 
     fn finish(&mut self, number: usize) -> Answer {
-        self.must_finish.take_if(|delivery| delivery.number == number);
-        if let Timer::Running(Expiry { settings, .. }, delivery) = self.timer
-            && delivery.number == number
-        {
-            match settings.periodic {
-                true => {
-                    self.timer =
-                        Timer::Armed(Expiry::new(Settings { deadline: delivery.next, ..settings }))
-                }
-                false => self.retire(),
+        self.end_deliveries(
+            |open| open.number == number,
+            |Expiry { settings, .. }, delivery| {
+                settings
+                    .periodic
+                    .then(|| Expiry::new(Settings { deadline: delivery.next, ..settings }))
+            },
+        )
+    }
+
+    fn give_back(&mut self, ends: impl Fn(Delivery) -> bool, until: Option<u64>) -> Answer {
+        self.end_deliveries(ends, |Expiry { mut settings, seen, .. }, delivery| {
+            let due = until.unwrap_or(settings.deadline);
+            if !settings.periodic {
+                settings.deadline = due;
+            }
+            (!delivery.stopped).then_some(Expiry { settings, due, posted: false, seen })
+        })
+    }
+
+    /// `next` gives the expiry that follows each delivery that `ends`, unless that was the last.
+    fn end_deliveries(
+        &mut self,
+        ends: impl Fn(Delivery) -> bool,
+        next: impl Fn(Expiry, Delivery) -> Option<Expiry>,
+    ) -> Answer {
+        let retired = match self.subject.kind {
+            Kind::Keyed | Kind::SingleUse => Timer::Gone,
+            Kind::Polled | Kind::Served | Kind::Owned => Timer::Idle,
+        };
+        for timer in self.timers() {
+            if let Timer::Running(expiry, delivery) = *timer
+                && ends(delivery)
+            {
+                *timer = next(expiry, delivery).map_or(retired, Timer::Armed);
             }
         }
+        self.has_id &= !matches!(self.timer, Timer::Gone);
         Answer::Done
-    }
-
-    fn give_back(&mut self, ends: impl Fn(Delivery) -> bool, until: Option<u64>) -> Option<Answer> {
-        if self.must_finish.is_some_and(&ends) {
-            return None;
-        }
-        match self.timer {
-            Timer::Running(_, delivery) if ends(delivery) && delivery.stopped => self.retire(),
-            Timer::Running(Expiry { mut settings, seen, .. }, delivery) if ends(delivery) => {
-                let due = until.unwrap_or(settings.deadline);
-                if !settings.periodic {
-                    settings.deadline = due;
-                }
-                self.timer = Timer::Armed(Expiry { settings, due, posted: false, seen });
-            }
-            _ => {}
-        }
-        Some(Answer::Done)
-    }
-
-    /// What becomes of a one-shot after its last delivery.
-    fn retire(&mut self) {
-        match self.subject.kind {
-            Kind::Keyed | Kind::SingleUse => (self.timer, self.has_id) = (Timer::Gone, false),
-            Kind::Polled | Kind::Served | Kind::Owned => self.timer = Timer::Idle,
-        }
     }
 
     /// Whether the guarantees let `event` wait for a call that is paused.

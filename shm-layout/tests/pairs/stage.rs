@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 
 use shmtimer_layout::format::{CallbackId, Holder, SlotId, SlotKind, SubscriberId, TimerId};
 use shmtimer_layout::{
-    AdapterSettings, Arming, Claim, Expiry, Fault, Limits, Policy, Poster, Result, Schedule,
+    AdapterSettings, Arming, Expiry, Fault, Limits, Policy, Poster, Receipt, Result, Schedule,
 };
 
 use crate::calls::*;
@@ -43,7 +43,7 @@ struct Thread<'w> {
     /// It keeps the expiries that their queue could not take.
     poster: Cell<Option<Poster<'w, 'w, Kernel<'w>>>>,
     /// Its deliveries, oldest first, each with the number of the event that began it.
-    in_hand: RefCell<Vec<(usize, Claim<'w>)>>,
+    in_hand: RefCell<Vec<(usize, Receipt<'w>)>>,
     is_gone: Cell<bool>,
 }
 
@@ -66,7 +66,7 @@ impl<'w> Thread<'w> {
         Self {
             pid,
             process,
-            subscription: process.subscribe_shared(CALLBACK).unwrap(),
+            subscription: process.queues().subscribe_shared(CALLBACK).unwrap(),
             poster: None.into(),
             in_hand: RefCell::default(),
             is_gone: false.into(),
@@ -84,9 +84,9 @@ impl<'w> Stage<'w> {
             world,
             subject,
             threads,
-            slot: keeper.allocate_slot("race", kind, AdapterSettings::default())?,
+            slot: keeper.registry().allocate_slot("race", kind, AdapterSettings::default())?,
             timer: TimerId(0),
-            bystander_callback: keeper.register_callback("bystanders")?,
+            bystander_callback: keeper.registry().register_callback("bystanders")?,
             bystanders: RefCell::default(),
             now: NOW.into(),
             is_paused: false.into(),
@@ -95,8 +95,8 @@ impl<'w> Stage<'w> {
         let usual = stage.arming(Change::Same, Actor::Keeper);
         stage.timer = match subject.kind {
             Kind::Keyed => {
-                keeper.arm_key(KEY, &usual, false)?;
-                keeper.find_key(CALLBACK, KEY)?.ok_or(Fault::StaleTimer)?
+                keeper.keys().arm(KEY, &usual, false)?;
+                keeper.keys().find(CALLBACK, KEY)?.ok_or(Fault::StaleTimer)?
             }
             kind => stage.process(Actor::First).allocate(kind == Kind::Owned)?,
         };
@@ -140,7 +140,7 @@ impl<'w> Stage<'w> {
         let interrupted = self.world.thread.replace(actor as u32 + 1);
         self.now.set(self.now.get() + 1);
         let in_hand = &self.threads[actor as usize].in_hand;
-        let (delivery, claim) = match call {
+        let (delivery, receipt) = match call {
             Call::Finish | Call::GiveBack | Call::GiveBackUntil => in_hand.borrow_mut().pop(),
             Call::FinishOlder => Some(in_hand.borrow_mut().remove(0)),
             _ => None,
@@ -150,45 +150,45 @@ impl<'w> Stage<'w> {
             self.history.borrow_mut().cut_short(actor);
         }
         let mut event = self.history.borrow_mut().begin(actor, call, self.now.get(), delivery);
-        let answer = self.make(actor, call, claim, &mut event).unwrap_or_else(Answer::from);
+        let answer = self.make(actor, call, receipt, &mut event).unwrap_or_else(Answer::from);
         self.history.borrow_mut().end(event, answer);
         self.world.thread.set(interrupted);
         Some(answer)
     }
 
-    /// `claim` is the delivery that the call ends. The answer is that of `event`.
+    /// `receipt` is the delivery that the call ends. The answer is that of `event`.
     fn make(
         &self,
         actor: Actor,
         call: Call,
-        claim: Option<Claim>,
+        receipt: Option<Receipt<'w>>,
         event: &mut usize,
     ) -> Result<Answer> {
         let thread = &self.threads[actor as usize];
         let (process, arming) = (thread.process, |change| self.arming(change, actor));
-        let claim = || claim.expect("it has one in hand");
+        let receipt = || receipt.expect("it has one in hand");
         let list_lock = &process.segment().list(self.slot.list(0)).lock;
-        let arm_key = |change, if_absent| process.arm_key(KEY, &arming(change), if_absent);
+        let arm_key = |change, if_absent| process.keys().arm(KEY, &arming(change), if_absent);
         match call {
             Call::Arm(change) => process.arm(self.timer, &arming(change))?,
             Call::Stop => return process.cancel(self.timer, None).map(Answer::from),
             Call::Free => return process.free(self.timer).map(Answer::from),
             Call::ArmKey(change) => return arm_key(change, false).map(Answer::from),
             Call::ArmIfAbsent(change) => return arm_key(change, true).map(Answer::from),
-            Call::CancelKey => return process.cancel_key(CALLBACK, KEY).map(Answer::from),
+            Call::CancelKey => return process.keys().cancel(CALLBACK, KEY).map(Answer::from),
             Call::Poll => return self.outwait(Answer::Nothing, || self.poll(actor, event)),
             Call::Post => return self.outwait(Answer::Done, || self.post(thread)),
             Call::Take => return self.outwait(Answer::Nothing, || self.take(thread, *event)),
-            Call::Finish | Call::FinishOlder => process.finish(&claim()),
-            Call::GiveBack => process.give_back(&claim()),
-            Call::GiveBackUntil => process.give_back_until(&claim(), RETRY_AT),
+            Call::Finish | Call::FinishOlder => process.finish(&receipt()),
+            Call::GiveBack => process.give_back(&receipt()),
+            Call::GiveBackUntil => process.give_back_until(&receipt(), RETRY_AT),
             Call::Leave => {
-                process.unsubscribe(CALLBACK, thread.subscription);
+                process.queues().unsubscribe(CALLBACK, thread.subscription);
                 process.leave(false);
                 self.remove(thread);
             }
             Call::Die => self.remove(thread),
-            Call::Reclaim => _ = process.reclaim(),
+            Call::Reclaim => _ = process.recovery().reclaim(),
             Call::Grow => self.world.storage.grow(2 * TIMERS),
             Call::ReplaceBystanders => self.replace_bystanders(process)?,
             // If a dead process has the lock, that is as good.
@@ -266,14 +266,14 @@ impl<'w> Stage<'w> {
     /// As a shared subscription does it.
     fn take(&self, thread: &Thread<'w>, event: usize) -> Result<Answer> {
         let (now, mut taken) = (self.now.get(), None);
-        let keep = |expiry, claim| taken = Some((expiry, claim));
+        let keep = |expiry, receipt| taken = Some((expiry, receipt));
         match thread.process.take_batch(None, CALLBACK, 1, |_| now, keep) {
             Err(Fault::Locked(_)) => taken = thread.process.take_unlocked(CALLBACK, || now)?,
             outcome => outcome?,
         }
-        let Some((expiry, claim)) = taken else { return Ok(Answer::Nothing) };
+        let Some((expiry, receipt)) = taken else { return Ok(Answer::Nothing) };
         assert_eq!(expiry.key.is_some(), self.subject.kind == Kind::Keyed, "{expiry:?}");
-        thread.in_hand.borrow_mut().push((event, claim));
+        thread.in_hand.borrow_mut().push((event, receipt));
         Ok(Answer::from(&expiry))
     }
 
@@ -311,7 +311,7 @@ impl<'w> Stage<'w> {
         } else {
             let mut taken = Vec::new();
             self.post(&self.threads[Actor::Keeper as usize])?;
-            let keep = |expiry: Expiry, claim| taken.push((expiry.timer, claim));
+            let keep = |expiry: Expiry, receipt| taken.push((expiry.timer, receipt));
             keeper.take_batch(
                 None,
                 self.bystander_callback,
@@ -319,8 +319,8 @@ impl<'w> Stage<'w> {
                 |_| BYSTANDERS_DUE,
                 keep,
             )?;
-            for (id, claim) in taken {
-                keeper.finish(&claim);
+            for (id, receipt) in taken {
+                keeper.finish(&receipt);
                 fired.push(id);
             }
         }

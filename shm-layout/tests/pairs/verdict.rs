@@ -5,11 +5,11 @@ use std::fmt;
 use shmtimer_layout::Fault;
 
 use crate::calls::Actor::{First, Keeper, Second, Third};
-use crate::calls::{Answer, Call, IN_THE_END};
+use crate::calls::{Call, IN_THE_END};
 use crate::history::Event;
 use crate::model::Model;
 use crate::stage::Stage;
-use crate::starts::Subject;
+use crate::starts::{Kind, Subject};
 use crate::world::World;
 
 pub enum Symptom {
@@ -35,10 +35,12 @@ pub fn judge(world: &World, stage: &Stage, subject: Subject) -> Result<(), Sympt
         while stage.call(actor, Call::Finish).is_some() {}
     }
     stage.now.set(IN_THE_END);
-    // The second round must find nothing.
-    for _ in 0..2 {
+    // The last round must find nothing. Only a key can have more than one expiry to come.
+    for _ in 0..if subject.kind == Kind::Keyed { 5 } else { 2 } {
         stage.perform(&[(Keeper, Call::Poll), (Keeper, Call::Post), (Keeper, Call::Take)]);
-        stage.call(Keeper, Call::Finish);
+        if stage.call(Keeper, Call::Finish).is_none() && subject.kind == Kind::Keyed {
+            break;
+        }
     }
     stage.perform(&[(Keeper, Call::Free), (Keeper, Call::CancelKey)]);
 
@@ -58,19 +60,11 @@ pub fn judge(world: &World, stage: &Stage, subject: Subject) -> Result<(), Sympt
 fn check(world: &World, stage: &Stage) -> Result<(), Symptom> {
     let content = world.fingerprint();
     if !world.sound.borrow().contains(&content) {
-        let findings = stage.process(Keeper).check().map_err(Symptom::Failed)?;
+        let findings = stage.process(Keeper).recovery().check().map_err(Symptom::Failed)?;
         findings.first().map_or(Ok(()), |finding| Err(Symptom::Unsound(finding.flaw)))?;
         world.sound.borrow_mut().insert(content);
     }
     Ok(())
-}
-
-impl Symptom {
-    /// The call that cannot be explained, and its answer.
-    pub fn impossible(&self) -> Option<(Call, Answer)> {
-        let Self::Impossible(event) = self else { return None };
-        Some((event.call, event.answer?))
-    }
 }
 
 impl fmt::Display for Symptom {

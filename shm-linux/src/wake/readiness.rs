@@ -130,7 +130,7 @@ impl Parts {
     fn choose_way(&mut self, engine: &Engine, subscriber: SubscriberId) -> io::Result<()> {
         let tables = engine.segment().tables;
         let primary = Holder(tables.header.primary.load());
-        let process = &tables.processes[primary.entry()];
+        let process = &tables.processes[primary.index()];
         let out_of_reach = match process.tenancy.is_open_as(primary.0) {
             true => !Network(process.network.load()).is(self.inbox.address.network()),
             false => self.relay.is_some(),

@@ -43,7 +43,7 @@ impl Waker {
         }
         // One that has changed its address looks at its queue next, and one that is dead never.
         let waiting = address.0 == mailbox.inbox.load()
-            && segment.subscriber(id).is_some_and(|subscriber| !tokens.is_free(subscriber.entry()));
+            && segment.subscriber(id).is_some_and(|subscriber| !tokens.is_free(subscriber.index()));
         if waiting && tokens.touch_file().is_err() {
             self.owed[id.index()].store(true, SeqCst);
         }

@@ -8,7 +8,8 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
 use crate::descriptor::Descriptor;
-use crate::tokens::{Tokens, path_of};
+use crate::descriptor::path_of;
+use crate::tokens::Tokens;
 use crate::wake::inbox::Inbox;
 
 /// Linux bounds the paths from one file through nested epoll instances: 500 through two of them,

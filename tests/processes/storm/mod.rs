@@ -200,7 +200,7 @@ impl<'a> Round<'a> {
         let reached = within(PATIENCE, || self.ledger.failed.get() != 0 || condition(self));
         assert_eq!(self.ledger.failed.get(), 0, "a player has panicked");
         let (census, check) =
-            (|| Census::of(self.client), || self.client.engine().unwrap().check());
+            (|| Census::of(self.client), || self.client.engine().unwrap().recovery().check());
         assert!(reached, "gave up waiting until {what}: {:?}, {:?}", census(), check());
     }
 

@@ -34,7 +34,7 @@ impl Census {
 
 #[track_caller]
 pub fn assert_sound(client: &Client) {
-    assert_eq!(client.engine().unwrap().check().unwrap(), []);
+    assert_eq!(client.engine().unwrap().recovery().check().unwrap(), []);
 }
 
 /// How many locks have been taken from the dead.
@@ -51,7 +51,7 @@ pub fn holds_a_lock(client: &Client, child: &Child) -> bool {
         .iter()
         .flat_map(|callback| [&*callback.queue.head.lock, &*callback.queue.tail.lock]);
     lists.chain(queues).chain([&*tables.registry]).filter_map(|lock| lock.holder()).any(|holder| {
-        let process = &tables.processes[holder.entry()];
+        let process = &tables.processes[holder.index()];
         process.holder().0 == holder && process.pid.get() == child.pid()
     })
 }

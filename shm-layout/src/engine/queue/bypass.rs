@@ -1,53 +1,43 @@
 //! Receiving while another shared subscriber is paused with one of the queue's locks.
 //!
-//! The record decides, so an expiry can be taken without its entry, which then goes stale. The others
+//! The record decides, so an expiry can be taken without its post, which then goes stale. The others
 //! look for theirs among all the records, in no order, until the holder resumes or dies. A queue
-//! whose head stands still soon takes no more entries, and one whose tail is locked takes none, so
-//! they take `Held` timers too.
+//! whose head stands still soon takes no more posts, and one whose tail is locked takes none, so
+//! they take `Parked` timers too.
 
-use crate::engine::histogram::Recorder;
-use crate::engine::locking::PAUSED_AFTER;
-use crate::engine::timer::take::Due;
-use crate::engine::{Claim, Engine, Expiry};
-use crate::format::{CallbackId, LATEST_NOW, LockWord, Phase, Queue, State};
+use super::Queues;
+use crate::engine::peer::PAUSED_AFTER;
+use crate::engine::records::Timer;
+use crate::format::*;
 use crate::{Fault, Host, Result};
 
-impl<'a, H: Host> Engine<'a, H> {
-    /// Takes some expiry of `callback`, if there is one, and no lock.
+impl<'a, H: Host> Queues<'_, 'a, H> {
+    /// Starts some expiry of `callback` running, if there is one, and takes no lock.
     #[cold]
-    pub fn take_unlocked(
+    pub(in crate::engine) fn take_unlocked(
         &self,
         callback: CallbackId,
-        clock: impl Fn() -> u64,
-    ) -> Result<Option<(Expiry, Claim<'a>)>> {
-        let (queue, thread) = (self.queue(callback), self.host.thread());
+    ) -> Result<Option<(Timer<'a>, State)>> {
+        let (queue, thread) = (self.queue(callback), self.0.host.thread());
         let progress = self.progress(queue);
         if progress == Some(queue.searched.load()) {
             return Ok(None);
         }
-        self.segment.catch_up()?;
-        let len = self.segment.records.len() as u32;
+        self.0.segment.catch_up()?;
+        let len = self.0.segment.records.len() as u32;
         let start = queue.search_from.get().min(len);
         let is_waiting = |state: State| {
-            (state.is(Phase::Queued) || state.is(Phase::Held)) && state.callback() == callback
+            (state.is(Phase::Queued) || state.is(Phase::Parked)) && state.callback() == callback
         };
         for index in (start..len).chain(0..start) {
-            while let (timer, old) = self.timer_at(index)?
+            while let (timer, old) = self.records().read(index)?
                 && is_waiting(old)
             {
-                let due = Due { timer, old, deadline: timer.record.deadline().load(), taken: old };
-                if self.start_running(due, thread) {
+                let take = old.take(self.0.me, Filing::Kept);
+                if let Some(running) = self.records().start_running(timer, take, thread) {
                     self.note_withdrawal(old);
                     queue.search_from.set(index + 1);
-                    let now = clock().min(LATEST_NOW);
-                    Recorder::new(&self.segment.callback(old.callback()).lateness)
-                        .note(now.saturating_sub(due.deadline));
-                    // The count of receipts is the holder's. The time tells deliveries apart as well.
-                    let mut taken = None;
-                    let keep = |expiry, claim| taken = Some((expiry, claim));
-                    return self
-                        .begin_queued_delivery(due, thread, now, now as u32, keep)
-                        .map(|()| taken);
+                    return Ok(Some((timer, running)));
                 }
             }
         }
@@ -76,7 +66,7 @@ impl<'a, H: Host> Engine<'a, H> {
         Some(queue.tail.lock.word()).filter(|lock| {
             lock.stall().is_some()
                 && queue.shared.get() != 0
-                && lock.stalled_for(self.host.now()) >= PAUSED_AFTER
+                && lock.stalled_for(self.0.host.now()) >= PAUSED_AFTER
         })
     }
 

@@ -1,15 +1,15 @@
-//! Squeezing stale entries out of a queue.
+//! Squeezing stale posts out of a queue.
 //!
 //! While nobody receives, timers that are re-armed and fall due again would lengthen a queue
 //! without end. So a queue that is more than a third stale pays for each new block with a few steps
-//! of compaction. A step slides the live entries of two neighbouring blocks together, in order, and
+//! of compaction. A step slides the live posts of two neighbouring blocks together, in order, and
 //! frees the second if that empties it.
 
 use super::Head;
-use crate::engine::Engine;
-use crate::engine::locking::Patience;
-use crate::format::{CallbackId, QUEUE_BLOCK_ENTRIES, QueueBlock, QueuePlace};
-use crate::sync::prefetch_in_bulk;
+use super::Queues;
+use crate::engine::peer::Patience;
+use crate::format::*;
+use crate::sync::{U64, prefetch_in_bulk};
 use crate::{Damage, Host, Result};
 
 /// With this many for each new block, a queue grows by at most a quarter during one pass.
@@ -17,7 +17,7 @@ const STEPS: usize = 4;
 /// A queue this short is never worth compacting.
 const SHORT: usize = if cfg!(loom) { 1 } else { 4 };
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Queues<'_, 'a, H> {
     /// Takes a few steps if the queue needs them. It does not wait for a paused subscriber.
     pub(in crate::engine) fn compact(&self, callback: CallbackId) -> Result<()> {
         let queue = self.queue(callback);
@@ -33,7 +33,7 @@ impl<H: Host> Engine<'_, H> {
     fn compact_pair(&self, head: &Head) -> Result<()> {
         let Head { callback, queue, .. } = *head;
         let (front, last) = (queue.head.cursor().place, queue.tail.cursor().place.block());
-        self.segment.catch_up()?;
+        self.0.segment.catch_up()?;
         let first_id = queue.compacting.get().checked_sub(1).unwrap_or(front.block());
         queue.compacting.set(0);
         if first_id == last {
@@ -48,20 +48,19 @@ impl<H: Host> Engine<'_, H> {
         }
 
         let skipped = if first_id == front.block() { front.position() } else { 0 };
-        let entries = || entries(first_id, first).chain(entries(second_id, second)).skip(skipped);
-        let records =
-            entries().filter_map(|(_, entry)| self.segment.records.get(entry.get() as usize));
+        let posts = || posts(first_id, first).chain(posts(second_id, second)).skip(skipped);
+        let records = posts()
+            .filter_map(|(_, post)| self.0.segment.records.get(Post(post.get()).index() as usize));
         records.for_each(prefetch_in_bulk);
-        let mut vacancies = entries().peekable();
-        for (place, entry) in entries() {
-            if let Some((timer, _)) = self.live_entry(callback, place, entry.get())
+        let mut vacancies = posts().peekable();
+        for (place, post) in posts() {
+            if self.live(callback, Post(post.get())).is_some()
                 && let Some((new_place, vacancy)) = vacancies.next()
                 && new_place != place
             {
-                vacancy.set(timer.index());
-                // Commit: it makes the new entry live and the old one stale, so a death on either
-                // side leaves one. It fails if the timer has been armed again.
-                let _ = timer.record.stamp.cas(place.stamp(), new_place.stamp());
+                // A death in between leaves two, and taking the first makes the second stale.
+                vacancy.store(post.get());
+                post.store(Post::NONE.0);
             }
         }
 
@@ -79,13 +78,10 @@ impl<H: Host> Engine<'_, H> {
     }
 }
 
-pub(super) fn entries(
-    id: u32,
-    block: &QueueBlock,
-) -> impl Iterator<Item = (QueuePlace, &crate::sync::U32)> {
+pub(super) fn posts(id: u32, block: &QueueBlock) -> impl Iterator<Item = (QueuePlace, &U64)> {
     block
-        .timers
+        .posts
         .iter()
         .enumerate()
-        .map(move |(position, entry)| (QueuePlace::new(id, position), entry))
+        .map(move |(position, post)| (QueuePlace::new(id, position), post))
 }

@@ -1,25 +1,14 @@
 //! The end of a queue where expiries are taken.
 
-use crate::engine::Engine;
-use crate::engine::histogram::Recorder;
-use crate::engine::locking::{Guard, Patience};
-use crate::engine::timer::delivery::{Claim, Delivery, Expiry};
-use crate::engine::timer::take::Due;
+use super::Queues;
+use crate::engine::peer::{Guard, Patience};
+use crate::engine::records::Timer;
 use crate::format::*;
 use crate::sync::{prefetch, prefetch_for_write};
-use crate::{Damage, Fault, Host, Result};
+use crate::{Damage, Host, Result};
 
-/// How many entries ahead of the head records are prefetched. Each comes from another core's cache.
+/// How many posts ahead of the head records are prefetched. Each comes from another core's cache.
 const LOOKAHEAD: usize = 24;
-
-/// A one-shot that is this many nanoseconds late is measured by the cheaper clock.
-const ROUGH_FROM: u64 = 32_000;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Precision {
-    Exact,
-    Rough,
-}
 
 /// Proof of holding the head's lock.
 pub(in crate::engine) struct Head<'a> {
@@ -28,7 +17,7 @@ pub(in crate::engine) struct Head<'a> {
     _guard: Guard<'a>,
 }
 
-impl<'a, H: Host> Engine<'a, H> {
+impl<'a, H: Host> Queues<'_, 'a, H> {
     #[inline]
     pub(in crate::engine) fn lock_head(
         &self,
@@ -36,7 +25,7 @@ impl<'a, H: Host> Engine<'a, H> {
         patience: Patience,
     ) -> Result<Head<'a>> {
         let queue = self.queue(callback);
-        let _guard = self.lock(&queue.head.lock, patience, move || self.repair_head(callback))?;
+        let _guard = self.0.lock(&queue.head.lock, patience, move || self.repair_head(callback))?;
         Ok(Head { callback, queue, _guard })
     }
 
@@ -46,41 +35,15 @@ impl<'a, H: Host> Engine<'a, H> {
         !self.queue(callback).is_empty()
     }
 
-    /// Takes the oldest expiry of `callback`. `now` is read only if there may be one.
-    pub fn take(
-        &self,
-        callback: CallbackId,
-        now: impl Fn() -> u64,
-    ) -> Result<Option<Delivery<'_, 'a, H>>> {
-        let mut taken = None;
-        match self.take_batch(
-            None,
-            callback,
-            1,
-            |_| now(),
-            |expiry, claim| taken = Some((expiry, claim)),
-        ) {
-            Err(Fault::Locked(_)) if self.queue(callback).shared.get() != 0 => {
-                taken = self.take_unlocked(callback, now)?;
-            }
-            outcome => outcome?,
-        }
-        Ok(taken.map(|(expiry, claim)| Delivery::new(self, expiry, claim)))
-    }
-
-    /// Takes up to `limit` of the oldest expiries, but none that was posted after `slot` was freed.
-    /// `keep` gets each under the head's lock, so it must only store it. `clock` gives the time, or if
-    /// that need not be exact, one up to a few microseconds later.
-    ///
-    /// A shared queue's lock is not waited for long: see [`Engine::take_unlocked`].
+    /// Starts up to `limit` of the oldest expiries running, but none that was posted after
+    /// `slot` was freed. `each` gets them under the head's lock.
     #[inline(always)]
-    pub fn take_batch(
+    pub(in crate::engine) fn take(
         &self,
         slot: Option<SlotId>,
         callback: CallbackId,
         mut limit: usize,
-        clock: impl Fn(Precision) -> u64,
-        mut keep: impl FnMut(Expiry, Claim<'a>),
+        mut each: impl FnMut(Timer<'a>, State) -> Result<()>,
     ) -> Result<()> {
         if !self.has_posts(callback) {
             return self.check_tail(callback);
@@ -88,49 +51,30 @@ impl<'a, H: Host> Engine<'a, H> {
         let shared = self.queue(callback).shared.get() != 0;
         let head =
             self.lock_head(callback, if shared { Patience::Short } else { Patience::Full })?;
-        let (queue, thread) = (head.queue, self.host.thread());
+        let (queue, thread) = (head.queue, self.0.host.thread());
         let (mut cursor, tail) = (queue.head.cursor(), queue.tail.cursor());
-        self.segment.catch_up()?;
-        slot.map_or(Ok(()), |slot| self.check_slot(slot))?;
+        self.0.segment.catch_up()?;
+        slot.map_or(Ok(()), |slot| self.0.check_slot(slot))?;
         let mut block = self.queue_block(callback, cursor.place.block())?;
-        self.prefetch_entries(queue, block, cursor.place, tail.place);
-        let (mut now, mut is_exact) = (clock(Precision::Rough).min(LATEST_NOW), false);
-        let mut recorder = Recorder::new(&self.segment.callback(callback).lateness);
+        self.prefetch_records(queue, block, cursor.place, tail.place);
 
         while limit > 0 && cursor.place != tail.place {
-            let Some(entry) = block.timers.get(cursor.place.position()) else {
+            let Some(post) = block.posts.get(cursor.place.position()) else {
                 (block, cursor.place) = self.leave_block(&head, block, cursor)?;
-                self.prefetch_entries(queue, block, cursor.place, tail.place);
+                self.prefetch_records(queue, block, cursor.place, tail.place);
                 continue;
             };
-            let taken = self.claim_entry(&head, cursor.place, entry.get(), thread);
+            let taken = self.take_post(callback, Post(post.get()), thread);
             cursor.place = cursor.place.next();
             cursor.count = cursor.count.wrapping_add(taken.is_some().into());
             queue.head.set_cursor(cursor);
             if cursor.place.position().is_multiple_of(LOOKAHEAD / 3) {
-                self.prefetch_entries(queue, block, cursor.place, tail.place);
+                self.prefetch_records(queue, block, cursor.place, tail.place);
             }
-            if let Some(taken) = taken {
-                if !is_exact
-                    && (taken.old.has(State::PERIODIC)
-                        || now.saturating_sub(taken.deadline) < ROUGH_FROM)
-                {
-                    (now, is_exact) = (clock(Precision::Exact).min(LATEST_NOW), true);
-                }
-                recorder.note(now.saturating_sub(taken.deadline));
-                queue.head.receipts.add(1);
-                let number = queue.head.receipts.get();
-                #[expect(clippy::redundant_closure, reason = "`&mut keep` would not be inlined")]
-                self.begin_queued_delivery(
-                    taken,
-                    thread,
-                    now,
-                    number,
-                    #[inline(always)]
-                    |expiry, claim| keep(expiry, claim),
-                )?;
-                if taken.old.has(State::PERIODIC | State::KEYED) {
-                    self.prefetch_rest(block, cursor.place, taken.old);
+            if let Some((timer, running)) = taken {
+                each(timer, running)?;
+                if running.has(Flags::PERIODIC | Flags::KEYED) {
+                    self.prefetch_rest(block, cursor.place, running);
                 }
                 limit -= 1;
             }
@@ -148,20 +92,18 @@ impl<'a, H: Host> Engine<'a, H> {
         Ok(())
     }
 
-    /// Makes the timer of an entry `Running`, if the entry is live.
     #[inline(always)]
-    fn claim_entry(
+    fn take_post(
         &self,
-        head: &Head,
-        place: QueuePlace,
-        index: u32,
+        callback: CallbackId,
+        post: Post,
         thread: u32,
-    ) -> Option<Due<'a>> {
+    ) -> Option<(Timer<'a>, State)> {
         loop {
-            let (timer, old) = self.live_entry(head.callback, place, index)?;
-            let due = Due { timer, old, deadline: timer.record.deadline().load(), taken: old };
-            if self.start_running(due, thread) {
-                return Some(due);
+            let (timer, old) = self.live(callback, post)?;
+            let take = old.take(self.0.me, Filing::Kept);
+            if let Some(running) = self.records().start_running(timer, take, thread) {
+                return Some((timer, running));
             }
         }
     }
@@ -192,21 +134,26 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Starts fetching what a timer a little past `place` has outside its record, if it is `like`
-    /// the last. An entry that is not published yet names some other record, or none.
+    /// the last. A post that is not published yet names some other record, or none.
     #[inline(always)]
     fn prefetch_rest(&self, block: &QueueBlock, place: QueuePlace, like: State) {
-        let Some(entry) = block.timers.get(place.position() + LOOKAHEAD / 3) else { return };
-        if like.is_keyed() {
-            self.segment.prefetch_key(entry.get());
+        let Some(post) = block.posts.get(place.position() + LOOKAHEAD / 3) else { return };
+        if like.has(Flags::KEYED) {
+            self.0.segment.prefetch_key(Post(post.get()).index());
         }
-        if like.has(State::PERIODIC) {
-            self.segment.details.get(entry.get() as usize).into_iter().for_each(prefetch);
+        if like.has(Flags::PERIODIC) {
+            self.0
+                .segment
+                .details
+                .get(Post(post.get()).index() as usize)
+                .into_iter()
+                .for_each(prefetch);
         }
     }
 
     /// Starts fetching the records that the head, which is at `place` in `block`, comes to next.
     #[inline(always)]
-    fn prefetch_entries(
+    fn prefetch_records(
         &self,
         queue: &Queue,
         block: &QueueBlock,
@@ -217,17 +164,18 @@ impl<'a, H: Host> Engine<'a, H> {
         let published = if is_last { tail.position() } else { QUEUE_BLOCK_ENTRIES };
         let ahead =
             queue.head.prefetched.get() as usize..published.min(place.position() + LOOKAHEAD);
-        let Some(entries) = block.timers.get(ahead.clone()) else { return };
-        let records =
-            entries.iter().filter_map(|entry| self.segment.records.get(entry.get() as usize));
+        let Some(posts) = block.posts.get(ahead.clone()) else { return };
+        let records = posts
+            .iter()
+            .filter_map(|post| self.0.segment.records.get(Post(post.get()).index() as usize));
         records.for_each(prefetch_for_write);
         queue.head.prefetched.set(ahead.end as u32);
         if ahead.start == 0
             && !is_last
             && let Some(next) =
-                self.segment.queue_blocks.get(block.next.get().wrapping_sub(1) as usize)
+                self.0.segment.queue_blocks.get(block.next.get().wrapping_sub(1) as usize)
         {
-            next.timers.iter().step_by(15).for_each(prefetch);
+            next.posts.iter().step_by(7).for_each(prefetch);
         }
     }
 }

@@ -3,9 +3,9 @@
 //! A sweep counts the queued records as it passes them. That is believed for a queue that nobody
 //! has touched meanwhile. Any queue is also put right when it is next emptied.
 
+use super::Queues;
 use crate::Host;
-use crate::engine::Engine;
-use crate::format::{Phase, Queue, State};
+use crate::format::*;
 
 /// For each callback ID: its queue's counts when the recount began, and the records counted.
 pub(in crate::engine) struct Recount(Vec<([u32; 3], u32)>);
@@ -19,13 +19,14 @@ impl Recount {
     }
 }
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Queues<'_, 'a, H> {
     pub(in crate::engine) fn begin_recount(&self) -> Recount {
-        Recount(self.callbacks().map(|id| (counts(self.queue(id)), 0)).collect())
+        Recount(self.0.callbacks().map(|id| (counts(self.queue(id)), 0)).collect())
     }
 
     pub(in crate::engine) fn finish_recount(&self, recount: Recount) {
-        for (id, (before @ [taken, posted, withdrawn], queued)) in self.callbacks().zip(recount.0) {
+        for (id, (before @ [taken, posted, withdrawn], queued)) in self.0.callbacks().zip(recount.0)
+        {
             let queue = self.queue(id);
             let busy = queue.head.lock.holder().or(queue.tail.lock.holder()).is_some();
             if !busy && counts(queue) == before {

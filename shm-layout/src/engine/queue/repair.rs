@@ -2,12 +2,12 @@
 //!
 //! Each end is repaired under its own lock alone, so a pause at the other holds up no repair.
 
-use std::collections::HashSet;
+use super::Queues;
+use crate::engine::peer::{Guard, Patience};
+use std::collections::{HashMap, HashSet};
 
-use super::compact::entries;
+use super::compact::posts;
 use super::{Head, Tail};
-use crate::engine::locking::{Guard, Patience};
-use crate::engine::{Engine, Timer};
 use crate::format::*;
 use crate::{Damage, Fault, Host, Result};
 
@@ -17,7 +17,7 @@ pub(in crate::engine) struct Ends<'a> {
     tail: Guard<'a>,
 }
 
-impl<'a, H: Host> Engine<'a, H> {
+impl<'a, H: Host> Queues<'_, 'a, H> {
     /// Publishes what the dead holder of the tail had committed. The caller holds the lock.
     pub(super) fn repair_tail(&self, callback: CallbackId) -> Result<()> {
         let end = &self.queue(callback).tail;
@@ -25,15 +25,15 @@ impl<'a, H: Host> Engine<'a, H> {
         let last = cursor.place.block();
         for id in self.blocks_owned_as(callback.tag() | QueueBlock::JOINING) {
             if id == last {
-                self.segment.queue_blocks[id as usize].owner.store(callback.tag());
+                self.0.segment.queue_blocks[id as usize].owner.store(callback.tag());
             } else {
                 self.release_queue_block(id);
             }
         }
         let unpublished =
-            entries(last, self.queue_block(callback, last)?).skip(cursor.place.position());
-        for (place, entry) in unpublished {
-            if self.live_entry(callback, place, entry.get()).is_some() {
+            posts(last, self.queue_block(callback, last)?).skip(cursor.place.position());
+        for (place, post) in unpublished {
+            if self.live(callback, Post(post.get())).is_some() {
                 cursor = Cursor { place: place.next(), count: cursor.count.wrapping_add(1) };
             }
         }
@@ -57,7 +57,7 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     fn blocks_owned_as(&self, owner: u16) -> impl Iterator<Item = u32> {
-        let blocks = (0..).zip(self.segment.queue_blocks);
+        let blocks = (0..).zip(self.0.segment.queue_blocks);
         blocks.filter(move |(_, block)| block.owner.load() == owner).map(|(id, _)| id)
     }
 
@@ -65,7 +65,7 @@ impl<'a, H: Host> Engine<'a, H> {
     fn chain(&self, callback: CallbackId) -> Result<HashSet<u32>> {
         let queue = self.queue(callback);
         let (mut id, last) = (queue.head.cursor().place.block(), queue.tail.cursor().place.block());
-        self.segment.catch_up()?;
+        self.0.segment.catch_up()?;
         let (mut block, mut chain) = (self.queue_block(callback, id)?, HashSet::from([id]));
         while id != last {
             (id, block) = self.next_block(callback, block)?;
@@ -117,25 +117,44 @@ impl<'a, H: Host> Engine<'a, H> {
         }
     }
 
-    /// Whether a queued timer's stamp names an entry for it, between the head and the tail.
-    pub(in crate::engine) fn queue_holds(&self, ends: &Ends, timer: Timer) -> bool {
-        let Head { callback, queue, .. } = ends.head;
-        let (head, tail) = (queue.head.cursor().place, queue.tail.cursor().place);
-        QueuePlace::from_stamp(timer.record.stamp.load()).is_some_and(|place| {
-            let block = self.queue_block(callback, place.block());
-            let entry = block.ok().and_then(|block| block.timers.get(place.position()));
-            entry.is_some_and(|entry| entry.get() == timer.index())
-                && (place.block() != head.block() || place.position() >= head.position())
-                && (place.block() != tail.block() || place.position() < tail.position())
-        })
+    /// The records that are `Queued` and have no post, with their callback IDs.
+    pub(in crate::engine) fn lost_timers(&self) -> Result<HashMap<u32, CallbackId>> {
+        let mut queued = vec![HashSet::new(); CALLBACKS];
+        for (index, state) in self.0.segment.raw_states().filter(|(_, s)| s.is(Phase::Queued)) {
+            queued[state.callback().index()].insert(Post::new(index, state));
+        }
+        let mut lost = HashMap::new();
+        for (callback, mut unseen) in self.0.callbacks().zip(queued) {
+            if unseen.is_empty() {
+                continue;
+            }
+            // Whoever posted those has let go of the tail, and nobody is compacting.
+            let ends = self.lock_ends(callback)?;
+            let (head, tail) =
+                (ends.head.queue.head.cursor().place, ends.head.queue.tail.cursor().place);
+            let is_within = |place: QueuePlace| {
+                (place.block() != head.block() || place.position() >= head.position())
+                    && (place.block() != tail.block() || place.position() < tail.position())
+            };
+            // A broken chain is a finding of its own.
+            let Ok(chain) = self.chain(callback) else { continue };
+            let all = chain
+                .into_iter()
+                .flat_map(|id| posts(id, &self.0.segment.queue_blocks[id as usize]));
+            all.filter(|&(place, _)| is_within(place))
+                .for_each(|(_, post)| _ = unseen.remove(&Post(post.get())));
+            let live = unseen.into_iter().filter(|&post| self.live(callback, post).is_some());
+            lost.extend(live.map(|post| (post.index(), callback)));
+        }
+        Ok(lost)
     }
 
     /// Starts a queue afresh, with its queued records in the order of their deadlines.
     pub(in crate::engine) fn rebuild_queue(&self, ends: Ends<'a>) -> Result<()> {
         let Head { callback, queue, .. } = ends.head;
-        let mut queued: Vec<_> = (self.segment.states())
+        let mut queued: Vec<_> = (self.0.segment.states())
             .filter(|(_, state)| state.is_queued_for(callback))
-            .map(|(index, _)| (self.segment.records[index as usize].deadline().get(), index))
+            .map(|(index, _)| (self.0.segment.records[index as usize].deadline(), index))
             .collect();
         queued.sort_unstable();
         let owners = [callback.tag(), callback.tag() | QueueBlock::JOINING];
@@ -144,7 +163,7 @@ impl<'a, H: Host> Engine<'a, H> {
             .flat_map(|o| self.blocks_owned_as(o))
             .for_each(|id| self.release_queue_block(id));
         // A death from here on leaves the queue damaged, as it was, until the next rebuild.
-        self.segment.start_queue(callback);
+        self.0.segment.start_queue(callback);
         let mut tail = Tail::new(self, callback, ends.tail)?;
         for (_, index) in queued {
             self.enter_queued(&mut tail, index)?;
@@ -155,16 +174,14 @@ impl<'a, H: Host> Engine<'a, H> {
         Ok(())
     }
 
-    /// Gives a record that is `Queued` already a new entry, unless it has just been cancelled.
+    /// Gives a record that is `Queued` already a new post, unless it has just been cancelled.
     pub(in crate::engine) fn enter_queued(&self, tail: &mut Tail<'a>, index: u32) -> Result<()> {
         if tail.is_full() && !self.add_block(tail) {
             return Err(Damage::Pool.into());
         }
-        let (record, callback) = (self.timer_at(index)?.0.record, tail.callback);
-        let stamp = record.stamp.load();
-        tail.append_if(index, |place| {
-            record.state().is_queued_for(callback) && record.stamp.cas(stamp, place.stamp())
-        });
+        let (_, state) = self.records().read(index)?;
+        let is_queued = state.is_queued_for(tail.callback);
+        tail.append_if(Post::new(index, state), || is_queued);
         Ok(())
     }
 }

@@ -6,20 +6,21 @@
 //! A post wakes one shared subscriber, and they take turns. One that leaves expiries behind wakes the
 //! next. If the one that was woken is paused or busy, the primary soon wakes another.
 
-use crate::engine::Engine;
+use super::Queues;
 use crate::format::*;
 use crate::sync::{U32, fence};
 use crate::{Fault, Host, Result};
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Queues<'_, 'a, H> {
     /// Makes this process the one subscriber of `callback`.
     pub fn subscribe(&self, callback: CallbackId) -> Result<SubscriberId> {
-        self.check_callback(callback)?;
+        self.0.check_callback(callback)?;
         let (queue, id) = (self.queue(callback), SubscriberId::exclusive(callback));
-        self.occupy(&queue.subscriber)?;
+        self.0.occupy(&queue.subscriber)?;
         // Pairs with the fence in `subscribe_shared`: of two that race, at least one sees the other.
         fence();
-        if let Some((_, holder)) = self.segment.sharers(callback).find(|&(_, h)| self.is_tenant(h))
+        if let Some((_, holder)) =
+            self.0.segment.sharers(callback).find(|&(_, h)| self.0.is_tenant(h))
         {
             self.unsubscribe(callback, id);
             return Err(Fault::Taken(holder));
@@ -30,27 +31,28 @@ impl<H: Host> Engine<'_, H> {
 
     /// Makes this process one of the subscribers of `callback`.
     pub fn subscribe_shared(&self, callback: CallbackId) -> Result<SubscriberId> {
-        self.check_callback(callback)?;
-        let (queue, mut shares) = (self.queue(callback), self.segment.tables.shares.iter());
-        let share = shares.position(|share| share.take(self.me, callback));
+        self.0.check_callback(callback)?;
+        let (queue, mut shares) = (self.queue(callback), self.0.segment.tables.shares.iter());
+        let share = shares.position(|share| share.take(self.0.me, callback));
         let id = SubscriberId::shared(share.ok_or(Fault::SubscribersFull)?);
         // Pairs with the fence in `subscribe`.
         fence();
-        if let Some(holder) = Holder(queue.subscriber.load()).some().filter(|&h| self.is_tenant(h))
+        if let Some(holder) =
+            Holder(queue.subscriber.load()).some().filter(|&h| self.0.is_tenant(h))
         {
             self.unsubscribe(callback, id);
             return Err(Fault::Taken(holder));
         }
-        self.segment.mailbox(id).waiters.store(0);
+        self.0.segment.mailbox(id).clear(Waiters::ALL);
         queue.shared.store(1);
         Ok(id)
     }
 
     pub fn unsubscribe(&self, callback: CallbackId, id: SubscriberId) {
         match id.share() {
-            None => _ = self.queue(callback).subscriber.cas(self.me.0, Holder::NOBODY.0),
+            None => _ = self.queue(callback).subscriber.cas(self.0.me.0, Holder::NOBODY.0),
             Some(share) => {
-                self.segment.tables.shares[share].vacate(self.me.entry());
+                self.0.segment.tables.shares[share].vacate(self.0.me.index());
                 // It may just have been woken.
                 self.pass_on(callback);
             }
@@ -64,25 +66,20 @@ impl<H: Host> Engine<'_, H> {
         callback: CallbackId,
         id: SubscriberId,
         how: Waiters,
-    ) -> Option<(&U32, u32)> {
-        let word = &self.segment.mailbox(id).waiters;
-        word.fetch_or(how.0);
-        let waiters = word.get() | how.0;
-        id.share().inspect(|&share| self.segment.callback(callback).sleepers.add(share));
-        // Pairs with the fence in `notify`: the poster sees our request, or we see its entries.
+    ) -> Option<(&'a U32, u32)> {
+        let mailbox = self.0.segment.mailbox(id);
+        let value = mailbox.request(how);
+        id.share().inspect(|&share| self.0.segment.callback(callback).sleepers.add(share));
+        // Pairs with the fence in `notify`: the poster sees our request, or we see its posts.
         fence();
-        (!self.may_have_posts(callback)).then_some((word, waiters))
+        (!self.may_have_posts(callback)).then_some((&mailbox.waiters, value))
     }
 
     /// Takes back a request to be woken, so that the next post wakes a subscriber that is idle.
     /// Returns whether there was one.
     #[inline]
     pub fn stop_waiting(&self, id: SubscriberId, how: Waiters) -> bool {
-        let word = &self.segment.mailbox(id).waiters;
-        Waiters(word.get()).include(how) && {
-            word.fetch_and(!how.0);
-            true
-        }
+        self.0.segment.mailbox(id).clear(how).include(how)
     }
 
     /// Wakes a subscriber that has asked. Call it after posting, with no lock held.
@@ -99,7 +96,7 @@ impl<H: Host> Engine<'_, H> {
 
     /// Wakes one more shared subscriber, if expiries are waiting.
     pub fn pass_on(&self, callback: CallbackId) {
-        // Pairs with the fence in `notify`: a poster passes us by, or we see its entries.
+        // Pairs with the fence in `notify`: a poster passes us by, or we see its posts.
         fence();
         if self.queue(callback).shared.get() != 0 && self.may_have_posts(callback) {
             self.wake_one(callback);
@@ -108,7 +105,8 @@ impl<H: Host> Engine<'_, H> {
 
     /// For the primary, now and then: a subscriber that was woken may be paused, or never look.
     pub fn pass_on_all(&self) {
-        for callback in self.callbacks().filter(|&callback| self.queue(callback).shared.get() != 0)
+        for callback in
+            self.0.callbacks().filter(|&callback| self.queue(callback).shared.get() != 0)
         {
             if self.may_have_posts(callback) && !self.wake_one(callback) {
                 self.wake_next_unasked(callback);
@@ -118,8 +116,8 @@ impl<H: Host> Engine<'_, H> {
 
     /// A waker that is paused may have used up a request, and not yet have sent the wake-up.
     fn wake_next_unasked(&self, callback: CallbackId) {
-        let sleepers = &self.segment.callback(callback).sleepers;
-        let shares = self.segment.sharers(callback).filter_map(|(id, _)| id.share());
+        let sleepers = &self.0.segment.callback(callback).sleepers;
+        let shares = self.0.segment.sharers(callback).filter_map(|(id, _)| id.share());
         if let Some(share) = sleepers.next_of(shares) {
             sleepers.pass_turn(share);
             self.wake_subscriber(SubscriberId::shared(share), Waiters::ALL);
@@ -129,11 +127,11 @@ impl<H: Host> Engine<'_, H> {
     /// Returns false if none has asked.
     #[inline(never)]
     fn wake_one(&self, callback: CallbackId) -> bool {
-        let sleepers = &self.segment.callback(callback).sleepers;
+        let sleepers = &self.0.segment.callback(callback).sleepers;
         for share in sleepers.in_turn() {
             sleepers.remove(share);
             let is_ours =
-                self.segment.tables.shares[share].get().is_some_and(|(_, id)| id == callback);
+                self.0.segment.tables.shares[share].get().is_some_and(|(_, id)| id == callback);
             if is_ours && self.wake_if_asked(SubscriberId::shared(share)) {
                 sleepers.pass_turn(share);
                 return true;
@@ -144,9 +142,8 @@ impl<H: Host> Engine<'_, H> {
 
     #[inline]
     fn wake_if_asked(&self, id: SubscriberId) -> bool {
-        let word = &self.segment.mailbox(id).waiters;
-        // After a death just after the swap, the reclaimer wakes every subscriber.
-        let how = Waiters(if word.get() != 0 { word.swap(0) } else { 0 });
+        // After a death just after this, the reclaimer wakes every subscriber.
+        let how = self.0.segment.mailbox(id).clear(Waiters::ALL);
         how.0 != 0 && {
             self.wake_subscriber(id, how);
             true
@@ -158,22 +155,22 @@ impl<H: Host> Engine<'_, H> {
     /// The expiry that it was for may have been cancelled since. The request to be woken is used up
     /// all the same, and no later post would wake a subscriber that did not renew it.
     pub(in crate::engine) fn rouse_subscribers(&self, callback: CallbackId) {
-        let Callback { queue, sleepers, .. } = self.segment.callback(callback);
-        let sharers = (queue.shared.get() != 0).then(|| self.segment.sharers(callback));
+        let Callback { queue, sleepers, .. } = self.0.segment.callback(callback);
+        let sharers = (queue.shared.get() != 0).then(|| self.0.segment.sharers(callback));
         let sharers = sharers.into_iter().flatten().map(|(id, _)| id);
         for id in sharers.chain([SubscriberId::exclusive(callback)]) {
             id.share().inspect(|&share| sleepers.add(share));
             // Pairs with the fence in `notify`, as in `await_post`.
             fence();
             let still_asking =
-                if queue.is_empty() { self.segment.mailbox(id).waiters.get() } else { 0 };
+                if queue.is_empty() { self.0.segment.mailbox(id).requests().0 } else { 0 };
             self.wake_subscriber(id, Waiters(Waiters::ALL.0 & !still_asking));
         }
     }
 
     pub fn wake_subscriber(&self, id: SubscriberId, how: Waiters) {
-        if self.segment.subscriber(id).is_some() {
-            self.host.wake_subscriber(id, &self.segment.mailbox(id).waiters, how);
+        if self.0.segment.subscriber(id).is_some() {
+            self.0.host.wake_subscriber(id, &self.0.segment.mailbox(id).waiters, how);
         }
     }
 }

@@ -1,13 +1,13 @@
 //! The end of a queue where expiries are posted.
 
-use crate::engine::locking::{Guard, Patience};
-use crate::engine::timer::take::Due;
-use crate::engine::{Engine, Timer};
+use super::Queues;
+use crate::engine::peer::{Guard, Patience};
+use crate::engine::records::{Records, Timer};
 use crate::format::*;
 use crate::sync::prefetch_for_write;
 use crate::{Damage, Host, Result};
 
-/// Holds the tail's lock. Dropping it publishes what was appended; [`Engine::notify`] must follow.
+/// Holds the tail's lock. Dropping it publishes what was appended; [`Queues::notify`] must follow.
 pub(in crate::engine) struct Tail<'a> {
     pub callback: CallbackId,
     end: &'a QueueEnd,
@@ -19,16 +19,16 @@ pub(in crate::engine) struct Tail<'a> {
 impl<'a> Tail<'a> {
     #[inline]
     pub(super) fn new(
-        engine: &Engine<'a, impl Host>,
+        queues: &Queues<'_, 'a, impl Host>,
         callback: CallbackId,
         _guard: Guard<'a>,
     ) -> Result<Self> {
-        let end = &engine.queue(callback).tail;
+        let end = &queues.queue(callback).tail;
         let cursor = end.cursor();
         if cursor.place.position() > QUEUE_BLOCK_ENTRIES {
             return Err(Damage::Queue.into());
         }
-        let block = engine.queue_block(callback, cursor.place.block())?;
+        let block = queues.queue_block(callback, cursor.place.block())?;
         Ok(Self { callback, end, block, cursor, _guard })
     }
 
@@ -37,39 +37,25 @@ impl<'a> Tail<'a> {
         self.cursor.place.position() == QUEUE_BLOCK_ENTRIES
     }
 
-    /// Appends an entry for record `index`, if `commit` then makes it live. There must be room.
+    /// Appends `post`, if `commit` then makes it live. There must be room.
     #[inline(always)]
-    pub(super) fn append_if(
-        &mut self,
-        index: u32,
-        commit: impl FnOnce(QueuePlace) -> bool,
-    ) -> bool {
+    pub(super) fn append_if(&mut self, post: Post, commit: impl FnOnce() -> bool) -> bool {
         let Cursor { place, count } = self.cursor;
-        self.block.timers[place.position()].set(index);
-        commit(place) && {
+        self.block.posts[place.position()].set(post.0);
+        commit() && {
             self.cursor = Cursor { place: place.next(), count: count.wrapping_add(1) };
             true
         }
     }
 
-    /// Queues a due timer, unless it has just changed. There must be room.
+    /// Commits a change that makes a timer `Queued`, unless it is stale. There must be room.
     #[inline(always)]
-    pub fn append(&mut self, Due { timer, old, deadline, taken }: Due) -> bool {
-        let (record, callback) = (timer.record, self.callback);
-        self.append_if(timer.index(), |place| {
-            // The timer is anybody's until the commit, and whoever takes it may give it a stamp.
-            let stamp = record.stamp.load();
-            let queued = record.state() == old
-                && record.stamp.cas(stamp, place.stamp())
-                // Commit. A death after it leaves a live entry, which the tail's repair publishes.
-                && record.replace_both((old, deadline), (taken.with_phase(Phase::Queued), deadline));
-            // Between those two it may have been delivered elsewhere, and armed again just as it was.
-            let stamp = record.stamp.load();
-            if queued && stamp != place.stamp() && record.state().is_queued_for(callback) {
-                let _ = record.stamp.cas(stamp, place.stamp());
-            }
-            queued
-        })
+    pub fn append(&mut self, records: Records<'_, 'a>, timer: Timer<'a>, change: Change) -> bool {
+        self.append_if(
+            Post::new(timer.index, change.after()),
+            #[inline(always)]
+            || records.commit(timer, change),
+        )
     }
 }
 
@@ -80,7 +66,7 @@ impl Drop for Tail<'_> {
     }
 }
 
-impl<'a, H: Host> Engine<'a, H> {
+impl<'a, H: Host> Queues<'_, 'a, H> {
     #[inline]
     pub(in crate::engine) fn lock_tail(
         &self,
@@ -93,10 +79,10 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Takes the tail's lock, and believes nothing that it guards.
     #[inline]
     pub(super) fn guard_tail(&self, callback: CallbackId, patience: Patience) -> Result<Guard<'a>> {
-        self.lock(&self.queue(callback).tail.lock, patience, move || self.repair_tail(callback))
+        self.0.lock(&self.queue(callback).tail.lock, patience, move || self.repair_tail(callback))
     }
 
-    /// Whether there is room for one more entry, after adding a block if need be.
+    /// Whether there is room for one more post, after adding a block if need be.
     ///
     /// There is none if the pool is empty, or if the queue is mostly stale and its head is locked
     /// by a paused process. Such a queue would otherwise take the whole pool from the others.
@@ -114,8 +100,8 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Links a new block after the last, which is full, unless there is none to be had.
     pub(super) fn add_block(&self, tail: &mut Tail<'a>) -> bool {
         let Some(id) = self.acquire_queue_block(tail.callback) else { return false };
-        let block = self.segment.queue_blocks.get(id as usize).expect("it was just won");
-        block.timers.iter().step_by(15).for_each(prefetch_for_write);
+        let block = self.0.segment.queue_blocks.get(id as usize).expect("it was just won");
+        block.posts.iter().step_by(7).for_each(prefetch_for_write);
         self.queue(tail.callback).blocks.fetch_add(1);
         block.next.set(0);
         tail.block.next.store(id + 1);
@@ -126,23 +112,14 @@ impl<'a, H: Host> Engine<'a, H> {
         true
     }
 
-    /// Puts a timer that the calling thread is delivering at the back of its queue, in state `new`.
-    /// Returns false, having changed nothing, if there is no room or the state is no longer `old`.
-    pub(in crate::engine) fn requeue(&self, timer: Timer, old: State, new: State) -> Result<bool> {
-        let (callback, runner) = (self.callback_of(timer, old), timer.record.stamp.get());
-        let mut tail = self.lock_tail(callback, Patience::Long)?;
-        let due = Due {
-            timer,
-            old,
-            deadline: timer.record.deadline().get(),
-            taken: new.with_callback(callback),
-        };
-        let queued = self.make_room(&mut tail) && tail.append(due);
-        if !queued {
-            timer.record.stamp.store(runner);
-        }
+    /// Commits a change that puts a timer back into its queue. Returns false, having changed
+    /// nothing, if the tail cannot be had, there is no room, or the change is stale.
+    pub(in crate::engine) fn requeue(&self, timer: Timer<'a>, change: Change) -> bool {
+        let callback = change.after().callback();
+        let Ok(mut tail) = self.lock_tail(callback, Patience::Long) else { return false };
+        let queued = self.make_room(&mut tail) && tail.append(self.records(), timer, change);
         drop(tail);
         self.notify(callback);
-        Ok(queued)
+        queued
     }
 }

@@ -1,59 +1,63 @@
 //! Making a damaged segment sound again, while it stays in use.
 
-use crate::engine::Engine;
-use crate::engine::locking::Patience;
+use std::collections::HashSet;
+
+use super::Recovery;
+use crate::engine::peer::Patience;
+use crate::engine::records::Timer;
 use crate::format::*;
 use crate::sync::U16;
 use crate::{Host, Result};
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Recovery<'_, 'a, H> {
     /// Frees the records that cannot be believed, and rebuilds every index that may be affected
     /// from the rest. Returns how many records it freed.
     pub fn repair(&self) -> Result<usize> {
         self.repair_tables()?;
-        self.segment.recount_key_levels();
-        self.repair_pool(self.segment.blocks.iter().map(|b| &b.owner), &self.segment.free_blocks);
-        self.repair_pool(self.segment.nodes.iter().map(|n| &n.owner), &self.segment.free_nodes);
-        for id in (0..self.segment.queue_blocks.len() as u32)
+        self.0.segment.recount_key_levels();
+        self.repair_pool(
+            self.0.segment.blocks.iter().map(|b| &b.owner),
+            &self.0.segment.free_blocks,
+        );
+        self.repair_pool(self.0.segment.nodes.iter().map(|n| &n.owner), &self.0.segment.free_nodes);
+        for id in (0..self.0.segment.queue_blocks.len() as u32)
             .filter(|&id| self.examine_queue_block(id).is_some())
         {
-            self.release_queue_block(id);
+            self.0.queues().release_queue_block(id);
         }
-        let (mut lists, mut queues) = (vec![false; LISTS], vec![false; CALLBACKS]);
-        let mut discarded = 0;
-        for (index, state) in self.segment.raw_states() {
+        let (mut lists, mut discarded) = (vec![false; LISTS], 0);
+        for (timer, state) in self.0.records().all() {
             lists[state.list().index()] |= state.is_in_place();
-            queues[state.callback().index()] |= self.is_unqueued(self.timer_at(index)?.0, state)?;
-            discarded += usize::from(self.repair_record(index)?);
+            discarded += usize::from(self.repair_record(timer)?);
         }
-        let tags = self.segment.blocks.iter().map(|block| block.owner.get());
-        for tag in tags.chain(self.segment.nodes.iter().map(|node| node.owner.get())) {
+        let tags = self.0.segment.blocks.iter().map(|block| block.owner.get());
+        for tag in tags.chain(self.0.segment.nodes.iter().map(|node| node.owner.get())) {
             lists[ListId::new(tag.wrapping_sub(1) as usize).index()] |= tag != 0;
         }
         for id in ListId::all().filter(|&id| lists[id.index()] || self.is_in_use(id)) {
-            let guard = self.lock_list(id, Patience::Full)?;
+            let guard = self.0.lists().lock(id, Patience::Full)?;
             // With no holder dead, an intent can only be damage.
             guard.list.intent.clear();
-            self.rebuild_list(id)?;
+            self.0.lists().rebuild(id)?;
         }
-        self.tidy();
-        for (index, _) in self.segment.raw_states().filter(|(_, state)| state.is_keyed()) {
-            let (timer, state) = self.timer_at(index)?;
-            discarded += usize::from(self.repair_key(timer, state)?);
+        self.0.lists().tidy();
+        for (timer, _) in self.0.records().all().filter(|(_, state)| state.has(Flags::KEYED)) {
+            discarded += usize::from(self.0.keys().repair(timer)?);
         }
+        let incomplete: HashSet<_> = self.0.queues().lost_timers()?.into_values().collect();
         // A sound queue is left alone, since no later repair would finish a rebuild that was cut short.
-        for id in self.callbacks() {
-            let ends = self.lock_ends(id)?;
-            if queues[id.index()] || self.verify_queue(&ends).is_some() {
-                self.rebuild_queue(ends)?;
+        for id in self.0.callbacks() {
+            let ends = self.0.queues().lock_ends(id)?;
+            if incomplete.contains(&id) || self.0.queues().verify_queue(&ends).is_some() {
+                self.0.queues().rebuild_queue(ends)?;
             }
         }
         Ok(discarded)
     }
 
     fn repair_tables(&self) -> Result<()> {
-        let _registry = self.lock_registry(Patience::Full)?;
-        let tables = self.segment.tables;
+        let _registry = self.0.registry().lock(Patience::Full)?;
+        let tables = self.0.segment.tables;
         tables.header.callbacks.set(tables.header.callbacks.get().clamp(1, CALLBACKS as u32));
         for (index, slot) in tables.slots.iter().enumerate() {
             let (id, status) = slot.tenancy.get();
@@ -77,31 +81,27 @@ impl<H: Host> Engine<'_, H> {
     }
 
     /// Returns whether the record had to be freed.
-    fn repair_record(&self, index: u32) -> Result<bool> {
-        let (timer, state) = self.timer_at(index)?;
-        let map = &self.segment.free_records;
+    fn repair_record(&self, timer: Timer<'a>) -> Result<bool> {
+        let (records, map, state) = (self.0.records(), &self.0.segment.free_records, timer.state());
         if self.confirmed_untruth(timer, state)?.is_some()
-            && timer.record.replace(state, self.freed(state))
+            && records.commit(timer, state.discard(self.0.me))
         {
-            self.note_withdrawal(state);
-            self.release(timer, self.freed(state));
+            self.0.queues().note_withdrawal(state);
             return Ok(true);
         }
-        let misfiled = state.is_allocated()
+        let misfiled = state.is_live()
             && !state.is(Phase::Arming)
-            && state.has(State::FILED) != state.needs_entry();
-        if state.has(State::LOOSE)
-            || misfiled && timer.record.replace(state, state.with(State::LOOSE))
-        {
-            self.segment.tables.slots[state.list().slot()].activate(state.list().lcore());
-            self.add_loose(index, state, timer.record.deadline().get());
+            && state.has(Flags::FILED) != state.needs_entry();
+        if state.has(Flags::LOOSE) || misfiled && records.commit(timer, state.loosen()) {
+            self.0.segment.tables.slots[state.list().slot()].activate(state.list().lcore());
+            records.add_loose(timer, state, timer.deadline());
         }
-        if state.is_allocated() {
-            map.mark(index as usize);
+        if state.is_live() {
+            map.mark(timer.index as usize);
         }
         // Read again: it may have been released just before the mark.
-        if !timer.record.state().is_allocated() {
-            map.unmark(index as usize);
+        if !timer.state().is_live() {
+            map.unmark(timer.index as usize);
         }
         Ok(false)
     }

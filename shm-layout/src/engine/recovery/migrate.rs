@@ -4,79 +4,85 @@
 //! commit point.
 
 use crate::contents::{Arming, Timer as Described};
-use crate::engine::locking::Patience;
-use crate::engine::{Engine, Timer};
+use crate::engine::peer::{Patience, Peer};
+use crate::engine::records::Timer;
+use crate::engine::timer::Engine;
 use crate::format::*;
 use crate::sync::U32;
-use crate::{Host, Result};
+use crate::{Damage, Host, Result};
 
 /// Writes each record of a segment at most once.
 pub(crate) struct RecordWriter<'a>(Engine<'a, Alone>);
 
 impl<'a> RecordWriter<'a> {
     pub fn new(segment: Segment<'a>) -> Self {
-        Self(Engine::new(segment, Alone))
+        Self(Engine::new(Peer { segment, host: Alone, me: Holder::NOBODY }))
     }
 
     /// Leaves a record free, so that its next timer is `next`.
     pub fn write_vacant(&self, next: TimerId) -> Result<()> {
-        let timer = self.0.timer(next)?;
-        let free = State::idle(timer.generation()).bare(Phase::Free);
-        timer.record.commit(free.without(State::KEYED));
-        Ok(())
+        self.name(next).map(drop)
+    }
+
+    fn name(&self, id: TimerId) -> Result<Timer<'a>> {
+        let handle = self.0.records().find(id)?;
+        handle.timer().record.generation.set(handle.generation());
+        Ok(handle.timer())
     }
 
     /// Whether a timer with the same key has been written already.
     pub fn has_key_of(&self, described: &Described) -> Result<bool> {
         let Some(key) = &described.key else { return Ok(false) };
-        Ok(self.0.find_key(CallbackId(described.callback), key)?.is_some())
+        Ok(self.0.keys().find(CallbackId(described.callback), key)?.is_some())
     }
 
     /// Writes a detached timer. If it is queued, it goes to the back of its queue.
     pub fn write_timer(&self, described: &Described) -> Result<()> {
-        let (segment, timer) = (&self.0.segment, self.0.timer(TimerId(described.id))?);
-        let callback = CallbackId(described.callback);
-        let idle = State::idle(timer.generation()).with_callback(callback);
-        segment.free_records.mark(timer.index() as usize);
-        timer.record.deadline().set(described.deadline);
+        let (engine, timer) = (&self.0, self.name(TimerId(described.id))?);
+        let (callback, deadline) = (CallbackId(described.callback), described.deadline);
+        let mut target = Target { list: ListId::new(0), callback, deadline, kind: Flags::empty() };
+        engine.segment.free_records.mark(timer.index as usize);
         timer.record.arg.set(described.arg);
-        self.0.detail(timer).callback.set(callback.0);
-        timer.record.commit(idle);
         if let Some(key) = &described.key {
-            let key = segment.hash_key(callback, key)?;
-            segment.write_key(timer.index(), idle, &key)?;
-            segment.index_key(timer.index(), &key)?;
+            let key = engine.segment.hash_key(callback, key)?;
+            engine.segment.write_key(timer.index, &key)?;
+            engine.segment.index_key(timer.index, &key)?;
+            target.kind |= Flags::KEYED;
         }
-        described.arming.map_or(Ok(()), |arming| self.arm(timer, idle, arming))
+        match described.arming {
+            Some(arming) => self.arm(timer, target, arming),
+            None => self.restore(timer, Phase::Idle, target),
+        }
     }
 
-    fn arm(&self, timer: Timer, idle: State, arming: Arming) -> Result<()> {
-        let (engine, detail) = (&self.0, self.0.detail(timer));
+    fn restore(&self, timer: Timer<'a>, phase: Phase, target: Target) -> Result<()> {
+        let restore = |state: State| state.is(Phase::Free).then(|| state.restore(phase, target));
+        self.0.records().update(timer, restore).map(drop).ok_or(Damage::Record.into())
+    }
+
+    fn arm(&self, timer: Timer<'a>, mut target: Target, arming: Arming) -> Result<()> {
+        let (engine, detail) = (&self.0, self.0.records().detail(timer));
         let id = ListId::new(arming.slot * LCORES + arming.lcore);
-        let flag = |is_set, flag| if is_set { flag } else { 0 };
-        let state = (idle.pending(id, idle.callback()))
-            .with_phase(if arming.queued { Phase::Queued } else { Phase::Pending })
-            .with(flag(arming.schedule.is_some(), State::PERIODIC))
-            .with(flag(arming.free_on_delivery, State::FREE_ON_DELIVERY))
-            .with(flag(arming.attempts > 0, State::REDELIVERED));
-        timer.record.commit(state.with(flag(state.needs_entry(), State::FILED)));
+        target.list = id;
+        target.kind.set(Flags::PERIODIC, arming.schedule.is_some());
+        target.kind.set(Flags::FREE_ON_DELIVERY, arming.free_on_delivery);
+        target.kind.set(Flags::REDELIVERED, arming.attempts > 0);
+        self.restore(timer, if arming.queued { Phase::Queued } else { Phase::Pending }, target)?;
         detail.attempts.set(arming.attempts);
-        if let Some(schedule) = arming.schedule {
-            detail.set_schedule(schedule);
-        }
+        arming.schedule.inspect(|&schedule| detail.set_schedule(schedule));
 
         // Even a timer that needs no entry now may be given back to its list.
-        let list = engine.lock_list(id, Patience::None)?;
+        let list = engine.lists().lock(id, Patience::None)?;
         if !list.skiplist.is_started() {
             engine.segment.tables.slots[id.slot()].activate(id.lcore());
             list.skiplist.start(id)?;
         }
-        if state.needs_entry() {
-            list.file_at(timer.record.deadline().get().min(LATEST), timer)?;
+        if timer.state().needs_entry() {
+            list.file_at(target.deadline.min(LATEST), timer)?;
         }
         if arming.queued {
-            let mut tail = engine.lock_tail(idle.callback(), Patience::None)?;
-            engine.enter_queued(&mut tail, timer.index())?;
+            let mut tail = engine.queues().lock_tail(target.callback, Patience::None)?;
+            engine.queues().enter_queued(&mut tail, timer.index)?;
         }
         Ok(())
     }

@@ -1,16 +1,29 @@
-//! What goes wrong, and what puts it right.
+//! What goes wrong, and what puts it right. A list or a queue repairs itself when its lock is taken
+//! from a dead holder.
 //!
 //! | Cause | Cure |
 //! |---|---|
-//! | A list's holder is paused | `loose.rs` keeps what changes meanwhile; `evacuate.rs` finds what falls due |
-//! | A process dies | `repair.rs` for each lock that it held; `reclaim.rs` for the rest |
+//! | A process comes or goes | `membership.rs` |
+//! | A process dies | `reclaim.rs` takes back what it held |
 //! | Bytes are overwritten | `check.rs` finds them; `damage.rs` rebuilds |
 //! | The segment is an earlier release's | `migrate.rs` writes its timers into a new one |
 
-pub(super) mod check;
+mod check;
 mod damage;
-mod evacuate;
-pub(super) mod loose;
-pub(super) mod migrate;
+mod membership;
+mod migrate;
 mod reclaim;
-mod repair;
+
+pub use check::{Finding, Place};
+pub(crate) use migrate::RecordWriter;
+
+use super::timer::Engine;
+use crate::Host;
+
+pub struct Recovery<'e, 'a, H>(&'e Engine<'a, H>);
+
+impl<'a, H: Host> Engine<'a, H> {
+    pub fn recovery(&self) -> Recovery<'_, 'a, H> {
+        Recovery(self)
+    }
+}

@@ -1,13 +1,15 @@
 //! Taking back what a dead process held.
 //!
-//! The reclaimer holds the dead entry's token, so nobody else sweeps or reuses the entry
+//! The reclaimer holds the dead process's token, so nobody else sweeps or reuses its index
 //! meanwhile. Every step can be repeated, and none waits for a lock: what a paused process
 //! stands in the way of is left in the loose set.
 
-use crate::engine::Engine;
-use crate::engine::locking::{Blocked, Patience};
-use crate::engine::timer::cancel::Fate;
-use crate::format::{ListId, Lock, PROCESSES, Phase, SPARES, State, Status};
+use super::Recovery;
+use crate::engine::lists::Blocked;
+use crate::engine::peer::Patience;
+use crate::engine::records::Timer;
+use crate::engine::timer::Fate;
+use crate::format::*;
 use crate::{Fault, Host, Result};
 
 /// How many records a sweep reads before it yields the CPU: about 50 µs' worth.
@@ -15,78 +17,78 @@ const SLICE: u32 = 8192;
 /// How many nanoseconds a round of sweeps may lose so. A thread that spins takes all it is given.
 const COURTESY: u64 = 20_000_000;
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Recovery<'_, 'a, H> {
     /// Reclaims every dead process that nobody else is reclaiming, and returns their PIDs.
     pub fn reclaim(&self) -> Vec<u32> {
         self.reclaim_all(0)
     }
 
-    /// As [`Engine::reclaim`], for a thread that nobody waits for. It yields the CPU as it goes.
+    /// As [`Recovery::reclaim`], for a thread that nobody waits for. It yields the CPU as it goes.
     pub fn reclaim_in_background(&self) -> Vec<u32> {
         self.reclaim_all(COURTESY)
     }
 
     fn reclaim_all(&self, mut courtesy: u64) -> Vec<u32> {
-        self.tidy();
-        (0..PROCESSES).filter_map(|entry| self.reclaim_with(entry, &mut courtesy)).collect()
+        self.0.lists().tidy();
+        (0..PROCESSES).filter_map(|process| self.reclaim_with(process, &mut courtesy)).collect()
     }
 
-    pub fn reclaim_entry(&self, entry: usize) -> Option<u32> {
-        self.reclaim_with(entry, &mut 0)
+    pub fn reclaim_process(&self, process: usize) -> Option<u32> {
+        self.reclaim_with(process, &mut 0)
     }
 
-    fn reclaim_with(&self, entry: usize, courtesy: &mut u64) -> Option<u32> {
-        if !self.notice_death(entry) || !self.host.take_token(entry) {
+    fn reclaim_with(&self, process: usize, courtesy: &mut u64) -> Option<u32> {
+        if !self.notice_death(process) || !self.0.host.take_token(process) {
             return None;
         }
-        let process = &self.segment.tables.processes[entry];
-        let ((holder, status), pid) = (process.holder(), process.pid.get());
-        let done = status != Status::Vacant && self.sweep(entry, courtesy);
+        let row = &self.0.segment.tables.processes[process];
+        let ((holder, status), pid) = (row.holder(), row.pid.get());
+        let done = status != Status::Vacant && self.sweep(process, courtesy);
         if done {
             // Commit. A death before it has the next reclaimer sweep again.
-            process.tenancy.set(holder.0, Status::Vacant);
+            row.tenancy.set(holder.0, Status::Vacant);
         }
-        self.host.return_token(entry);
+        self.0.host.return_token(process);
         done.then_some(pid)
     }
 
-    /// Whether `entry` awaits reclaiming. A death is recorded before anybody takes the token,
+    /// Whether `process` awaits reclaiming. A death is recorded before anybody takes the token,
     /// or the dead process would seem alive for as long as the reclaimer held it.
-    pub(in crate::engine) fn notice_death(&self, entry: usize) -> bool {
-        let process = &self.segment.tables.processes[entry];
-        match process.holder() {
+    pub(super) fn notice_death(&self, process: usize) -> bool {
+        let row = &self.0.segment.tables.processes[process];
+        match row.holder() {
             (_, Status::Vacant) => false,
             (_, Status::Closing) => true,
-            (holder, Status::Open) => !self.is_alive(holder) && process.tenancy.close(holder.0),
+            (holder, Status::Open) => !self.0.is_alive(holder) && row.tenancy.close(holder.0),
         }
     }
 
-    /// Takes back everything in the name of `entry`. Returns false if something was out of reach.
+    /// Takes back everything in the name of `process`. Returns false if something was out of reach.
     /// What it loses by yielding the CPU comes out of `courtesy`.
-    pub(in crate::engine) fn sweep(&self, entry: usize, courtesy: &mut u64) -> bool {
-        let mut complete = self.repair_locks(entry);
-        let (mut blocked, mut recount) = (Blocked::default(), self.begin_recount());
-        if self.segment.catch_up().is_err() {
+    pub(super) fn sweep(&self, process: usize, courtesy: &mut u64) -> bool {
+        let mut complete = self.repair_locks(process);
+        let (mut blocked, mut recount) = (Blocked::default(), self.0.queues().begin_recount());
+        if self.0.segment.catch_up().is_err() {
             return false;
         }
-        for (index, state) in self.segment.raw_states() {
-            if (index + 1) % SLICE == 0 {
+        for (timer, state) in self.0.records().all() {
+            if (timer.index + 1) % SLICE == 0 {
                 self.give_way(courtesy);
             }
-            if !state.is(Phase::Free) {
-                let outcome = self.sweep_timer(index, entry, &mut blocked);
+            if !state.is(Phase::Free) || state.has(Flags::LOOSE) {
+                let outcome = self.sweep_timer(timer, process, &mut blocked);
                 complete &= !outcome.is_err_and(Fault::is_out_of_reach);
-                recount.note(self.segment.records[index as usize].state());
+                recount.note(timer.state());
             }
         }
-        self.finish_recount(recount);
-        self.tidy();
+        self.0.queues().finish_recount(recount);
+        self.0.lists().tidy();
         // Only now, so that an heir to its lcores or subscriptions is handed none of its timers.
-        self.vacate_seats(entry);
+        self.vacate_seats(process);
         // It may have died owing somebody a wake-up.
-        let slots = self.segment.tables.slots.iter().filter_map(|slot| slot.id());
-        slots.for_each(|slot| self.ring(slot, !0));
-        self.callbacks().for_each(|callback| self.rouse_subscribers(callback));
+        let slots = self.0.segment.tables.slots.iter().filter_map(|slot| slot.id());
+        slots.for_each(|slot| self.0.lists().ring(slot, !0));
+        self.0.callbacks().for_each(|callback| self.0.queues().rouse_subscribers(callback));
         complete
     }
 
@@ -95,75 +97,68 @@ impl<H: Host> Engine<'_, H> {
     #[inline(never)]
     fn give_way(&self, left: &mut u64) {
         if *left != 0 {
-            let start = self.host.now();
-            self.host.wait(&mut H::Wait::default());
-            *left = left.saturating_sub(self.host.now() - start);
+            let start = self.0.host.now();
+            self.0.host.wait(&mut H::Wait::default());
+            *left = left.saturating_sub(self.0.host.now() - start);
         }
     }
 
-    fn repair_locks(&self, entry: usize) -> bool {
-        let left = |lock: &Lock| lock.holder().is_some_and(|h| h.entry() == entry && h != self.me);
-        let (tables, patience) = (self.segment.tables, Patience::Poller);
-        let lists = ListId::all().filter(|&id| left(&self.segment.list(id).lock));
-        let heads = self.callbacks().filter(|&id| left(&self.queue(id).head.lock));
-        let tails = self.callbacks().filter(|&id| left(&self.queue(id).tail.lock));
+    fn repair_locks(&self, process: usize) -> bool {
+        let left =
+            |lock: &Lock| lock.holder().is_some_and(|h| h.index() == process && h != self.0.me);
+        let (tables, patience) = (self.0.segment.tables, Patience::Poller);
+        let lists = ListId::all().filter(|&id| left(&self.0.segment.list(id).lock));
+        let heads = self.0.callbacks().filter(|&id| left(&self.0.queues().queue(id).head.lock));
+        let tails = self.0.callbacks().filter(|&id| left(&self.0.queues().queue(id).tail.lock));
         let spares = (0..SPARES).filter(|&number| left(&tables.spares[number].lock));
-        let registry = left(&tables.registry).then(|| self.lock_registry(patience).map(drop));
-        let outcomes = (lists.map(|id| self.lock_list(id, patience).map(drop)))
-            .chain(spares.map(|number| self.lock_spare(number, patience).map(drop)))
-            .chain(heads.map(|id| self.lock_head(id, patience).map(drop)))
-            .chain(tails.map(|id| self.lock_tail(id, patience).map(drop)))
+        let registry = left(&tables.registry).then(|| self.0.registry().lock(patience).map(drop));
+        let outcomes = (lists.map(|id| self.0.lists().lock(id, patience).map(drop)))
+            .chain(spares.map(|number| self.0.lists().lock_spare(number, patience).map(drop)))
+            .chain(heads.map(|id| self.0.queues().lock_head(id, patience).map(drop)))
+            .chain(tails.map(|id| self.0.queues().lock_tail(id, patience).map(drop)))
             .chain(registry);
         outcomes.filter(|outcome| outcome.is_err_and(Fault::is_out_of_reach)).count() == 0
     }
 
-    /// The owner is read after `state`, and trusted only by a change that finds the same generation.
-    fn is_owned_by(&self, index: u32, state: State, entry: usize) -> bool {
-        state.is_allocated() && self.segment.details[index as usize].owner() == Some(entry)
-    }
-
-    /// Frees a timer that `entry` owned, releases a record that it had claimed, or puts back an
-    /// expiry that it may have had in hand.
-    fn sweep_timer(&self, index: u32, entry: usize, blocked: &mut Blocked) -> Result<()> {
-        let (timer, state) = self.timer_at(index)?;
-        if self.is_owned_by(index, state, entry) {
-            match self.end(
-                timer,
-                Fate::Free,
-                |_| Ok(()),
-                |id| self.lock_list_unless_blocked(id, blocked),
-            ) {
+    /// Frees a timer that `process` owned, settles a claim of its, or puts back an expiry that it may
+    /// have had in hand.
+    fn sweep_timer(&self, timer: Timer<'a>, process: usize, blocked: &mut Blocked) -> Result<()> {
+        let (engine, records, handle) = (self.0, self.0.records(), timer.handle());
+        if handle.state().is_ok() && records.detail(timer).owner() == Some(process) {
+            let lock = |id| engine.lists().lock_unless_blocked(id, blocked);
+            match engine.end(handle, Fate::Free, |_| Ok(()), lock) {
                 Ok(_) | Err(Fault::StaleTimer) => {}
                 Err(fault) => return Err(fault),
             }
         }
         loop {
-            let (timer, state) = self.timer_at(index)?;
-            let in_its_name = state.agent() == entry;
-            let done = match state.phase() {
-                Phase::Claimed if in_its_name && state.has(State::REPLACING) => {
-                    return self.finish_replacing(timer, state);
+            let state = timer.state();
+            match (state.phase(), state.process() == Some(process)) {
+                (Phase::Freeing, true) => records.release(timer, state),
+                (Phase::Running, true) => _ = engine.put_back(timer, state),
+                (_, true) => engine.keys().inherit_claim(timer, state)?,
+                // It does not say who parked it. A service core that lives only meets it again.
+                (Phase::Parked, _) if !records.commit(timer, state.unpark()) => {}
+                _ => {
+                    // It may have died before it could add the timer to the loose set a second time.
+                    if state.has(Flags::LOOSE) {
+                        records.add_loose(timer, state, timer.deadline());
+                    }
+                    return Ok(());
                 }
-                Phase::Claimed if in_its_name => {
-                    self.release(timer, state);
-                    true
-                }
-                Phase::Running if in_its_name && state.has(State::DOOMED) => {
-                    self.finish_as(timer, state, state, Fate::Free, self.callback_of(timer, state))
-                }
-                Phase::Running if in_its_name => self.put_back(timer, state),
-                // It does not say who holds it. A service core that lives only meets it again.
-                Phase::Held => self.put_back(timer, state),
-                // It may have died before it could add the timer to the loose set a second time.
-                _ if state.has(State::LOOSE) => {
-                    self.add_loose(index, state, timer.record.deadline().get());
-                    true
-                }
-                _ => true,
-            };
-            if done {
-                return Ok(());
             }
         }
+    }
+
+    /// Frees the lcores and subscriptions of whoever has had this index.
+    pub(super) fn vacate_seats(&self, process: usize) {
+        let tables = self.0.segment.tables;
+        let subscriptions = tables.callbacks.iter().take(tables.header.callbacks.get() as usize);
+        for seat in tables.lcores.iter().chain(subscriptions.map(|c| &c.queue.subscriber)) {
+            if let Some(holder) = Holder(seat.get()).some().filter(|h| h.index() == process) {
+                let _ = seat.cas(holder.0, Holder::NOBODY.0);
+            }
+        }
+        tables.shares.iter().for_each(|share| share.vacate(process));
     }
 }

@@ -1,12 +1,51 @@
-//! Arming a timer: choosing the locks, and keeping the skiplists in step. `commit.rs` has the record.
+//! Arming a timer: choosing the locks, committing, and keeping the skiplists in step.
+//!
+//! An arm that keeps the argument and the period is one compare-and-swap. Any other puts those in
+//! its intent and commits by making the timer `Arming`, which keeps everybody else out while it, or
+//! a repair, copies them to the record.
 
-use super::commit::{Arming, Under};
-use crate::engine::locking::{ListGuard, Patience, SpareGuard};
-use crate::engine::{Engine, Timer};
-use crate::format::{ListId, Phase, Record, SlotId, State, TimerId};
+use super::Engine;
+use crate::engine::lists::{ListGuard, SpareGuard};
+use crate::engine::peer::Patience;
+use crate::engine::records::{Handle, Timer};
+use crate::format::*;
 use crate::skiplist::is_crowded;
 use crate::sync::{fence, prefetch, prefetch_in_bulk};
-use crate::{Damage, Fault, Host, Result};
+use crate::{Damage, Fault, Host, Result, Schedule};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Arming {
+    pub slot: SlotId,
+    pub lcore: usize,
+    pub deadline: u64,
+    pub schedule: Option<Schedule>,
+    pub callback: CallbackId,
+    pub arg: u64,
+    /// For one-shots only.
+    pub free_on_delivery: bool,
+}
+
+impl Arming {
+    #[inline]
+    fn list(&self) -> ListId {
+        self.slot.list(self.lcore)
+    }
+
+    #[inline]
+    pub(in crate::engine) fn target(&self) -> Target {
+        let kind = match self.schedule {
+            Some(_) => Flags::PERIODIC,
+            None if self.free_on_delivery => Flags::FREE_ON_DELIVERY,
+            None => Flags::empty(),
+        };
+        Target {
+            list: self.list(),
+            callback: self.callback,
+            deadline: self.deadline.min(LATEST),
+            kind,
+        }
+    }
+}
 
 /// The lock that an arm holds. While it does, the slot stays open.
 pub(super) enum Access<'e> {
@@ -15,107 +54,158 @@ pub(super) enum Access<'e> {
     Spare(SpareGuard<'e>),
 }
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Engine<'a, H> {
     /// Arms a timer, replacing any arming that it has. Refused while another thread runs it.
     ///
-    /// The two commonest cases are spelled out here, for a one-shot whose list is free and that keeps
-    /// its argument and callback ID. Nothing else may see `arming` by reference, so that what the
-    /// caller knows of it is folded in.
+    /// The usual arm needs only its own list, and finds that free. Nothing out of line may see
+    /// `arming` by reference, so that what the caller knows of it is folded in.
     #[inline(always)]
     pub fn arm(&self, id: TimerId, arming: &Arming) -> Result<()> {
-        let timer = self.timer(id)?;
+        let handle = self.records().find(id)?;
         self.check_callback(arming.callback)?;
-        let (record, key, idle) = (timer.record, arming.key(), State::idle(timer.generation()));
-        let new = arming.state(idle).with(State::FILED);
-        match self.try_lock_list(arming.list()) {
-            Some(to) if self.is_ready(arming.slot, &to) => {
-                let seen @ (old, _) = (record.state(), record.deadline().load());
-                let plain = arming.schedule.is_none()
-                    && record.arg.get() == arming.arg
-                    && !self.is_late(arming);
-                if plain && old == new && self.commit_deadline(&to, timer, seen, key) {
-                    self.count_armed(&to, arming.callback);
-                    if to.must_move(record, seen.1, key) {
-                        to.skiplist.remove(record.entry.get())?;
-                        to.skiplist.insert(key, timer.index())?;
-                    }
-                } else if plain
-                    && old == idle.with_callback(arming.callback)
-                    && self.commit_filing(&to, timer, seen, (new, key))
-                {
-                    self.count_armed(&to, arming.callback);
-                    to.skiplist.insert(key, timer.index())?;
-                    if record.arg.get() != arming.arg {
-                        self.arm_anyhow(Some(to), timer, *arming)?;
-                    }
+        match self.lists().try_lock(arming.list()).filter(|to| self.is_ready(arming.slot, to)) {
+            Some(to) => {
+                let (timer, old) = (handle.timer(), handle.timer().state());
+                let is_named = !old.has(Flags::SUPERSEDED) && handle.is_current();
+                let armed = if old.is_armed_for(arming.target()) && is_named {
+                    self.arm_in_place(&to, Some(&to), timer, old, arming)?
+                } else if old.is_at_rest() && old.callback() == arming.callback && is_named {
+                    self.arm_in_place(&to, None, timer, old, arming)?
                 } else {
-                    self.arm_anyhow(Some(to), timer, *arming)?;
+                    false
+                };
+                if !armed {
+                    self.arm_anyhow(Some(to), handle, *arming)?;
                 }
             }
-            to => {
-                drop(to);
-                self.arm_anyhow(None, timer, *arming)?;
-            }
+            None => self.arm_anyhow(None, handle, *arming)?,
         }
-        self.wake_before(arming.slot, arming.lcore, key);
+        self.lists().wake_before(arming.slot, arming.lcore, arming.target().deadline);
         Ok(())
     }
 
     /// Starts fetching a timer's record. Call it first: the rest of an arm then hides the miss.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, id: TimerId) {
         self.segment.records.get(id.0 as u32 as usize).into_iter().for_each(prefetch);
     }
 
     /// As [`Engine::prefetch`], for one timer of dozens.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch_in_bulk(&self, id: TimerId) {
         self.segment.records.get(id.0 as u32 as usize).into_iter().for_each(prefetch_in_bulk);
     }
 
-    /// Gives a one-shot that is pending and in place on `list` a new deadline, unless it is no longer
-    /// as `seen`. The caller then moves its entry, if it [must](ListGuard::must_move).
+    /// Arms a timer that has no entry, or is in place on `from`, which may be `to`. `old` was read
+    /// with those locked. Returns false, having changed nothing, if it is stale.
     #[inline(always)]
-    fn commit_deadline(
-        &self,
-        list: &ListGuard,
-        timer: Timer,
-        seen: (State, u64),
-        key: u64,
-    ) -> bool {
-        if list.must_move(timer.record, seen.1, key) {
-            list.announce(key);
-            list.begin_removing(timer.index(), timer.record.entry.get());
-        }
-        // Commit. A death after it leaves at most the entry to the list's repair.
-        timer.record.replace_both(seen, (seen.0, key))
-    }
-
-    /// Makes an idle timer `new`, unless it is no longer as `seen`. The caller then files it.
-    #[inline(always)]
-    fn commit_filing(
+    fn arm_in_place(
         &self,
         to: &ListGuard,
-        timer: Timer,
-        seen: (State, u64),
-        new: (State, u64),
-    ) -> bool {
-        to.announce(new.1);
-        to.begin_filing(timer);
-        // Commit. A death after it leaves the entry to the list's repair.
-        timer.record.replace_both(seen, new)
+        from: Option<&ListGuard>,
+        timer: Timer<'a>,
+        old: State,
+        arming: &Arming,
+    ) -> Result<bool> {
+        let (target, is_direct) = (arming.target(), self.is_direct(timer, arming));
+        // One that is postponed stays filed where it is, and the poll that meets it there files it
+        // again. A timer that is pushed back many times for each timeout thus moves only once. But one
+        // in a crowded block moves now, or the poll would fall behind.
+        let stays = from.is_some()
+            && is_direct
+            && postpones(timer, old, target)
+            && !is_crowded(timer.record);
+        let mut entry = 0;
+        if !stays {
+            to.announce(target.deadline);
+            if from.is_none_or(|from| from.id != to.id) {
+                to.begin_filing(timer);
+            }
+            entry = from.map_or(0, |from| from.begin_removing(timer));
+        }
+        let committed = match is_direct {
+            true => self.records().commit(timer, old.arm(target, Filing::Locked)),
+            false => self.arm_by_intent(None, timer, old, *arming, Filing::Locked),
+        };
+        if committed {
+            self.queues().note_withdrawal(old);
+            to.count_armed(&self.segment, arming.callback);
+        }
+        if committed && !stays {
+            from.map_or(Ok(()), |from| from.skiplist.remove(entry))?;
+            to.skiplist.insert(target.deadline, timer.index)?;
+        }
+        Ok(committed)
     }
 
-    /// Arms a timer that has no entry.
-    #[inline(always)]
-    fn file_new(&self, to: &ListGuard, timer: Timer, old: State, arming: &Arming) -> Result<bool> {
-        to.announce(arming.key());
-        to.begin_filing(timer);
-        if !self.commit_arming(Under { intent: &to.list.intent, agent: 0 }, timer, old, arming) {
-            return Ok(false);
+    /// Arms a timer and touches no skiplist, under `spare` or else its list's lock.
+    #[cold]
+    fn arm_loose(
+        &self,
+        spare: Option<&SpareGuard>,
+        timer: Timer<'a>,
+        old: State,
+        arming: &Arming,
+    ) -> bool {
+        let (target, is_direct) = (arming.target(), self.is_direct(timer, arming));
+        let filing =
+            if is_direct && postpones(timer, old, target) { Filing::Kept } else { Filing::Loose };
+        let list = self.segment.list(target.list);
+        match spare {
+            Some(spare) => spare.intent.begin(timer.index, 0),
+            None => list.intent.begin(timer.index, list.head.len.get()),
         }
-        self.count_armed(to, arming.callback);
-        to.skiplist.insert(arming.key(), timer.index()).map(|()| true)
+        let committed = match is_direct {
+            true => self.records().commit(timer, old.arm(target, filing)),
+            false => {
+                self.arm_by_intent(spare.map(|spare| spare.number), timer, old, *arming, filing)
+            }
+        };
+        if committed {
+            self.queues().note_withdrawal(old);
+            list.armed_unlocked.fetch_add(1);
+            self.segment.callback(arming.callback).armed.fetch_add(1);
+        }
+        committed
+    }
+
+    /// Whether nothing but the state and the deadline need change. Ask it after reading the state.
+    #[inline]
+    fn is_direct(&self, timer: Timer, arming: &Arming) -> bool {
+        let has_schedule = |schedule| self.records().detail(timer).schedule() == Ok(schedule);
+        timer.record.arg.load() == arming.arg
+            && arming.schedule.is_none_or(has_schedule)
+            && !self.is_late(arming)
+    }
+
+    /// Whether a poll that may be under way would find `arming` due.
+    #[inline]
+    fn is_late(&self, arming: &Arming) -> bool {
+        self.segment.list(arming.list()).beacon.has_polled(arming.target().deadline)
+            && arming.slot.kind() != SlotKind::Served
+    }
+
+    /// Commits under a `spare`, or else the arming's list, whose intent names the timer already.
+    #[inline(never)]
+    fn arm_by_intent(
+        &self,
+        spare: Option<usize>,
+        timer: Timer<'a>,
+        old: State,
+        arming: Arming,
+        filing: Filing,
+    ) -> bool {
+        let begin = old.begin_arming(arming.target(), spare);
+        let intent = self.segment.intent_of(begin.after());
+        intent.arg.set(arming.arg);
+        if let Some(Schedule { period, policy }) = arming.schedule {
+            intent.period.set(period.get());
+            intent.policy.set(policy.to_bits());
+        }
+        self.records().commit(timer, begin) && {
+            self.lists().end_arming(timer, begin.after(), filing, self.is_late(&arming));
+            true
+        }
     }
 
     /// Arms a timer in any state, wherever it is, and whoever is stalled. `held` is its new list,
@@ -124,138 +214,61 @@ impl<H: Host> Engine<'_, H> {
     fn arm_anyhow<'e>(
         &'e self,
         mut held: Option<ListGuard<'e>>,
-        timer: Timer,
+        handle: Handle<'a>,
         arming: Arming,
     ) -> Result<()> {
-        // Between a look at the settings and the commit, another arm may have changed them and left
-        // the state and the deadline as they were. That is rare enough to be mended by arming again.
-        for _ in 0..2 {
-            while !self.try_arming(held.take(), timer, &arming)? {}
-            if self.has_settings(timer, &arming) || timer.record.deadline().get() != arming.key() {
-                break;
+        loop {
+            let lock = || self.lock_for_arming(arming.slot, arming.lcore);
+            let access = held.take().map_or_else(lock, |to| Ok(Access::List(to)))?;
+            if self.try_arming(access, handle, &arming)? {
+                return Ok(());
             }
         }
-        Ok(())
     }
 
     /// Returns false for "look again".
     #[inline(always)]
-    fn try_arming<'e>(
-        &'e self,
-        held: Option<ListGuard<'e>>,
-        timer: Timer,
-        arming: &Arming,
-    ) -> Result<bool> {
-        let access = match held {
-            Some(to) => Access::List(to),
-            None => self.lock_for_arming(arming.slot, arming.lcore)?,
-        };
-        let old = timer.state()?;
+    fn try_arming(&self, access: Access, handle: Handle<'a>, arming: &Arming) -> Result<bool> {
+        let (lists, timer, old) = (self.lists(), handle.timer(), handle.state()?);
         if old.is(Phase::Arming) {
             drop(access);
-            return self.await_arming(timer, old, Patience::Full).map(|()| false);
-        }
-        if old.is(Phase::Running) && !self.runs_here(timer, old) {
-            return Err(Fault::Running(self.runner_of(old)));
-        }
-        if old.is_keyed()
-            && self.callback_of(timer, old) != arming.callback
-            && self.segment.key_of(timer.index(), old)?.is_some()
-        {
-            return timer.state().and(Err(Fault::KeyedElsewhere));
+            return lists.await_arming(timer, old, Patience::Full).map(|()| false);
+        } else if let Some(runner) = self.other_runner(timer, old) {
+            return Err(Fault::Running(runner));
+        } else if old.has(Flags::KEYED) && old.callback() != arming.callback {
+            return Err(Fault::KeyedElsewhere);
         }
         let to = match access {
-            Access::Spare(spare) => return Ok(self.arm_loose(&spare, timer, old, arming)),
+            Access::Spare(spare) => return Ok(self.arm_loose(Some(&spare), timer, old, arming)),
             Access::List(to) => to,
         };
-        if !old.has(State::LOOSE) {
-            if !old.has(State::FILED) {
-                return self.file_new(&to, timer, old, arming);
-            } else if let Some(seen) = self.only_postpones(timer, old, arming)
-                && !to.must_move(timer.record, seen.1, arming.key())
-            {
-                let committed = self.commit_deadline(&to, timer, seen, arming.key());
-                return Ok(committed && {
-                    self.count_armed(&to, arming.callback);
-                    true
-                });
-            } else if old.list() == to.id {
-                return self.refile_for(&to, &to, timer, old, arming);
-            } else if let Some(from) = self.lock_list_unless_stalled(old.list(), Patience::None)? {
-                return self.refile_for(&from, &to, timer, old, arming);
+        if !old.has(Flags::LOOSE) {
+            let (is_filed, other) = (old.has(Flags::FILED), old.list() != to.id);
+            let other = match is_filed && other {
+                true => lists.lock_unless_stalled(old.list(), Patience::None)?.ok_or(()).map(Some),
+                false => Ok(None),
+            };
+            if let Ok(other) = other {
+                let from = is_filed.then(|| other.as_ref().unwrap_or(&to));
+                return Ok(
+                    timer.state() == old && self.arm_in_place(&to, from, timer, old, arming)?
+                );
             }
         }
         drop(to);
-        if !old.has(State::LOOSE)
-            && self.lock_list_unless_stalled(old.list(), Patience::Brief)?.is_some()
+        if !old.has(Flags::LOOSE)
+            && lists.lock_unless_stalled(old.list(), Patience::Brief)?.is_some()
         {
             return Ok(false);
         }
         let spare = self.lock_spare_for_arming(arming.slot, arming.list())?;
-        // It has waited, so a timer that was `Running` here still is, but others may have changed.
-        Ok(self.arm_loose(&spare, timer, old, arming))
-    }
-
-    /// Arms a timer that was in place on `from`, which may be `to`.
-    #[inline(always)]
-    fn refile_for(
-        &self,
-        from: &ListGuard,
-        to: &ListGuard,
-        timer: Timer,
-        old: State,
-        arming: &Arming,
-    ) -> Result<bool> {
-        if timer.record.state() != old {
-            return Ok(false);
-        }
-        let entry = timer.record.entry.get();
-        to.announce(arming.key());
-        if from.id != to.id {
-            to.begin_filing(timer);
-        }
-        from.begin_removing(timer.index(), entry);
-        if !self.commit_arming(Under { intent: &to.list.intent, agent: 0 }, timer, old, arming) {
-            return Ok(false);
-        }
-        self.count_armed(to, arming.callback);
-        from.skiplist.remove(entry)?;
-        to.skiplist.insert(arming.key(), timer.index()).map(|()| true)
-    }
-
-    /// The timer's state and deadline, if it is a one-shot in place, and all that `arming` does is
-    /// push it back. A periodic timer's entry may be at a later tick than its deadline, and will not do.
-    #[inline(always)]
-    fn only_postpones(&self, timer: Timer, old: State, arming: &Arming) -> Option<(State, u64)> {
-        let deadline = timer.record.deadline().load();
-        let alike = old == arming.state(old).with(State::FILED) && arming.schedule.is_none();
-        let later = alike && arming.key() >= deadline && !self.is_late(arming);
-        (later && self.has_settings(timer, arming)).then_some((old, deadline))
-    }
-
-    /// Arms a timer and touches no skiplist.
-    #[cold]
-    fn arm_loose(&self, spare: &SpareGuard, timer: Timer, old: State, arming: &Arming) -> bool {
-        let armed = if let Some(seen) = self.only_postpones(timer, old, arming) {
-            // Commit. Its entry will do, so it stays in place.
-            timer.record.replace_both(seen, (old, arming.key()))
-        } else {
-            spare.intent.begin(timer.index(), 0);
-            self.commit_arming(
-                Under { intent: spare.intent, agent: spare.number + 1 },
-                timer,
-                old,
-                arming,
-            )
-        };
-        self.segment.list(arming.list()).armed_unlocked.fetch_add(armed.into());
-        self.segment.callback(arming.callback).armed.fetch_add(armed.into());
-        armed
+        Ok(self.arm_loose(Some(&spare), timer, old, arming))
     }
 
     /// Allocates a detached timer and arms it, in one step: a death leaves both or neither.
     pub fn arm_new(&self, arming: &Arming) -> Result<TimerId> {
-        self.unless_full(|| self.arm_claimed(|| self.claim(false), arming))
+        let claim = || self.records().claim(self.me, false);
+        self.unless_full(|| self.arm_claim(claim, arming))
     }
 
     /// As [`Engine::arm_new`], in record `home` if that is free, so that a caller who can work out
@@ -263,14 +276,13 @@ impl<H: Host> Engine<'_, H> {
     /// with this process.
     #[inline(always)]
     pub fn arm_new_at(&self, home: u32, owned: bool, arming: &Arming) -> Result<TimerId> {
-        if let Some(to) = self.try_lock_list(arming.list())
+        if let Some(to) = self.lists().try_lock(arming.list())
             && self.is_ready(arming.slot, &to)
             && self.check_callback(arming.callback).is_ok()
-            && let Ok(claim) = self.claim_at(home, owned)
+            && let Ok(timer) = self.claim_near(home, owned)
         {
-            let id = self.file_claimed(&to, claim, arming)?;
-            drop(to);
-            self.wake_before(arming.slot, arming.lcore, arming.key());
+            let id = self.arm_claim_under(&Access::List(to), timer, arming)?;
+            self.lists().wake_before(arming.slot, arming.lcore, arming.target().deadline);
             return Ok(id);
         }
         self.arm_new_at_anyhow(home, owned, *arming)
@@ -278,58 +290,63 @@ impl<H: Host> Engine<'_, H> {
 
     #[inline(never)]
     fn arm_new_at_anyhow(&self, home: u32, owned: bool, arming: Arming) -> Result<TimerId> {
-        self.unless_full(|| self.arm_claimed(|| self.claim_at(home, owned), &arming))
+        self.unless_full(|| self.arm_claim(|| self.claim_near(home, owned), &arming))
     }
 
-    pub(super) fn arm_claimed<'t>(
+    #[inline(always)]
+    fn claim_near(&self, home: u32, owned: bool) -> Result<Timer<'a>> {
+        let at_home = self.records().claim_at(home, self.me, owned);
+        at_home.map_or_else(|| self.records().claim(self.me, owned), Ok)
+    }
+
+    /// Arms a claim of the caller's, which `claim` gives once nothing else can fail.
+    pub(in crate::engine) fn arm_claim(
         &self,
-        claim: impl FnOnce() -> Result<(Timer<'t>, State)>,
+        claim: impl FnOnce() -> Result<Timer<'a>>,
         arming: &Arming,
     ) -> Result<TimerId> {
         self.check_callback(arming.callback)?;
         let access = self.lock_for_arming(arming.slot, arming.lcore)?;
-        let id = self.arm_claimed_under(&access, claim()?, arming)?;
+        let id = self.arm_claim_under(&access, claim()?, arming)?;
         drop(access);
-        self.wake_before(arming.slot, arming.lcore, arming.key());
+        self.lists().wake_before(arming.slot, arming.lcore, arming.target().deadline);
         Ok(id)
     }
 
-    #[inline]
-    pub(super) fn arm_claimed_under(
+    #[inline(always)]
+    pub(super) fn arm_claim_under(
         &self,
         access: &Access,
-        claim: (Timer, State),
+        timer: Timer<'a>,
         arming: &Arming,
     ) -> Result<TimerId> {
-        match (access, claim) {
-            (Access::List(to), _) => self.file_claimed(to, claim, arming),
-            (Access::Spare(spare), (timer, claimed))
-                if self.arm_loose(spare, timer, claimed, arming) =>
-            {
-                Ok(self.segment.timer_id(timer.index(), claimed))
+        let id = self.records().id(timer.handle());
+        timer.record.arg.store(arming.arg);
+        arming.schedule.inspect(|&schedule| self.records().detail(timer).set_schedule(schedule));
+        // Others may confirm it, or take away an entry that an earlier timer left.
+        while let claim = timer.state()
+            && claim.is_claim()
+        {
+            let armed = match access {
+                Access::List(to) if !claim.has(Flags::LOOSE) => {
+                    self.arm_in_place(to, None, timer, claim, arming)?
+                }
+                Access::List(to) if to.skiplist.holds(timer.index) => {
+                    self.lists().evict(to, timer, timer.record.link.get()).map(|()| false)?
+                }
+                Access::List(_) => self.arm_loose(None, timer, claim, &{ *arming }),
+                Access::Spare(spare) => self.arm_loose(Some(spare), timer, claim, &{ *arming }),
+            };
+            if armed {
+                return Ok(id);
             }
-            _ => Err(Damage::Record.into()),
         }
+        Err(Damage::Record.into())
     }
 
-    #[inline(always)]
-    fn file_claimed(
-        &self,
-        to: &ListGuard,
-        (timer, claimed): (Timer, State),
-        arming: &Arming,
-    ) -> Result<TimerId> {
-        let filed = self.file_new(to, timer, claimed, arming)?;
-        if filed {
-            Ok(self.segment.timer_id(timer.index(), claimed))
-        } else {
-            Err(Damage::Record.into())
-        }
-    }
-
-    #[inline(always)]
+    #[inline]
     fn is_ready(&self, slot: SlotId, list: &ListGuard) -> bool {
-        self.segment.slot(slot).tenancy.is_open_as(slot.0) && list.skiplist.is_started()
+        self.is_open(slot) && list.skiplist.is_started()
     }
 
     /// Locks a list of a slot that is open, or else a spare.
@@ -339,13 +356,13 @@ impl<H: Host> Engine<'_, H> {
         loop {
             let is_active = self.segment.slot(slot).active() >> id.lcore() & 1 != 0;
             if !is_active {
-                self.await_slot(slot)?;
+                self.registry().await_slot(slot)?;
                 // Pollers learn of the list before any arm can succeed on it, whoever dies here.
                 self.segment.slot(slot).activate(id.lcore());
             }
-            let Some(list) = self.lock_list_unless_stalled(id, Patience::Brief)? else {
+            let Some(list) = self.lists().lock_unless_stalled(id, Patience::Brief)? else {
                 if self.segment.list(id).head.blocks.get() == 0 {
-                    self.ring(slot, !0);
+                    self.lists().ring(slot, !0);
                 }
                 return self.lock_spare_for_arming(slot, id).map(Access::Spare);
             };
@@ -360,38 +377,35 @@ impl<H: Host> Engine<'_, H> {
     #[cold]
     #[inline(never)]
     fn start_list(&self, slot: SlotId, lcore: usize) -> Result<()> {
-        self.await_slot(slot)?;
+        self.registry().await_slot(slot)?;
         // A sleeper has no alarm on a list that was not active when it went to sleep.
-        self.ring(slot, !0);
-        match self.lock_list_unless_stalled(slot.list(lcore), Patience::Brief)? {
+        self.lists().ring(slot, !0);
+        match self.lists().lock_unless_stalled(slot.list(lcore), Patience::Brief)? {
             Some(list) if !list.skiplist.is_started() => list.skiplist.start(list.id),
             _ => Ok(()),
         }
     }
 
     #[cold]
-    fn lock_spare_for_arming(&self, slot: SlotId, list: ListId) -> Result<SpareGuard<'_>> {
+    fn lock_spare_for_arming(&self, slot: SlotId, list: ListId) -> Result<SpareGuard<'a>> {
         loop {
-            let spare = self.lock_any_spare(Some(list), Patience::Full)?;
+            let spare = self.lists().lock_any_spare(Some(list), Patience::Full)?;
             // Pairs with the fence in `close_slot`: it waits for this spare, or we see it closing.
             fence();
-            if self.segment.slot(slot).tenancy.is_open_as(slot.0) {
+            if self.is_open(slot) {
                 return Ok(spare);
             }
             drop(spare);
-            self.await_slot(slot)?;
+            self.registry().await_slot(slot)?;
         }
     }
 }
 
-impl ListGuard<'_> {
-    /// Whether a one-shot's entry must move when its deadline goes from `old` to `new`.
-    ///
-    /// One that is postponed stays filed where it is, and the poll that meets it there files it
-    /// again. A timer that is pushed back many times for each timeout thus moves only once. But one
-    /// in a crowded block moves now, or the poll would fall behind.
-    #[inline(always)]
-    fn must_move(&self, record: &Record, old: u64, new: u64) -> bool {
-        new < old || is_crowded(record)
-    }
+/// Whether a timer's entry will do for `target`. A periodic timer's may be at a later tick than its
+/// deadline, and will not.
+#[inline]
+fn postpones(timer: Timer, old: State, target: Target) -> bool {
+    target.kind != Flags::PERIODIC
+        && old.is_armed_for(target)
+        && target.deadline >= timer.deadline()
 }

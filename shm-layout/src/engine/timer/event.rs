@@ -4,9 +4,9 @@
 //! the record decides between them, with or without that lock.
 
 use super::arm::Access;
-use super::cancel::Fate;
-use crate::engine::{Arming, Engine, Found};
-use crate::format::{ListId, NEVER, Phase, SlotId, State, TimerId};
+use super::{Arming, Engine, Fate, Found};
+use crate::engine::records::Timer;
+use crate::format::*;
 use crate::sync::{U8, U64};
 use crate::{Fault, Host, Result};
 
@@ -82,12 +82,12 @@ impl<'a, H: Host> Engine<'a, H> {
     /// How many timers count against the capacity of the adapter whose list this is.
     pub fn adapter_load(&self, list: ListId) -> u64 {
         let queues = self.segment.tables.slots[list.slot()].destinations();
-        let unreceived = queues.map(|callback| u64::from(self.queue(callback).len()));
+        let unreceived = queues.map(|callback| u64::from(self.queues().queue(callback).len()));
         u64::from(self.segment.waiting(list)) + unreceived.sum::<u64>()
     }
 }
 
-impl<'e, H: Host> Burst<'e, '_, H> {
+impl<'e, 'a, H: Host> Burst<'e, 'a, H> {
     fn access(&mut self) -> Result<&Access<'e>> {
         self.access.take_if(|access| matches!(access, Access::List(list) if list.is_wanted()));
         match &mut self.access {
@@ -102,6 +102,22 @@ impl<'e, H: Host> Burst<'e, '_, H> {
                 Ok(none.insert(access))
             }
         }
+    }
+
+    /// A record, with the list locked, unless the pool is empty.
+    fn claim(&mut self) -> Result<Option<Timer<'a>>> {
+        let engine = self.engine;
+        let claim = || engine.records().claim(engine.me, false);
+        if let Ok(timer) = claim() {
+            return Ok(Some(timer));
+        }
+        self.access = None;
+        let timer = match engine.unless_full(claim) {
+            Err(Fault::TimersFull) => return Ok(None),
+            timer => timer?,
+        };
+        self.access().inspect_err(|_| engine.records().abandon(timer.handle(), engine.me))?;
+        Ok(Some(timer))
     }
 
     /// Arms `cell` with a new detached timer on this burst's list, unless it is armed, `arming`
@@ -132,15 +148,18 @@ impl<'e, H: Host> Burst<'e, '_, H> {
             Ok(arming) if engine.check_callback(arming.callback).is_err() => {
                 (EventPhase::BadDestination, EventRefusal::BadDestination)
             }
-            Ok(_) if waiting >= capacity.into() => return Ok(Some(EventRefusal::NoSpace)),
+            // A loose timer that has been filed since the burst began is in `waiting` twice.
+            Ok(_)
+                if waiting >= capacity.into()
+                    && engine.adapter_load(self.slot.list(self.lcore)) >= capacity.into() =>
+            {
+                return Ok(Some(EventRefusal::NoSpace));
+            }
             Ok(arming) => {
+                let Some(claim) = self.claim()? else { return Ok(Some(EventRefusal::NoSpace)) };
                 let Some(access) = &self.access else { unreachable!("it was just taken") };
-                let claim = match engine.claim(false) {
-                    Err(Fault::TimersFull) => return Ok(Some(EventRefusal::NoSpace)),
-                    claim => claim?,
-                };
-                let id = engine.arm_claimed_under(access, claim, &arming)?;
-                self.unfiled += i64::from(matches!(access, Access::Spare(_)));
+                let id = engine.arm_claim_under(access, claim, &arming)?;
+                self.unfiled += i64::from(claim.state().has(Flags::LOOSE));
                 // With a spare in place of the lock, another thread can have come first.
                 if !cell.timer.cas(previous.0, id.0) {
                     self.access = None;
@@ -182,16 +201,16 @@ impl<'e, H: Host> Burst<'e, '_, H> {
 
     /// Frees a timer that no other thread is running. Returns `None` for "look again".
     fn try_free(&mut self, id: TimerId) -> Result<Option<Found>> {
-        let (engine, timer) = (self.engine, self.engine.timer(id)?);
-        let state = timer.state()?;
+        let (engine, handle) = (self.engine, self.engine.records().find(id)?);
+        let (timer, state) = (handle.timer(), handle.state()?);
         if state.is(Phase::Arming) {
             return Err(Fault::WrongSlot);
         }
         if state.is_armed() && state.list() != self.slot.list(self.lcore) {
             return Err(Fault::WrongSlot);
         }
-        let elsewhere = state.is(Phase::Running) && !engine.runs_here(timer, state);
-        let fate = if elsewhere { Fate::Idle } else { Fate::Free };
+        let fate =
+            if engine.other_runner(timer, state).is_some() { Fate::Idle } else { Fate::Free };
         let list = if let Some(Access::List(list)) = &self.access { Some(list) } else { None };
         engine.end_from(timer, state, fate, list)
     }
@@ -200,6 +219,6 @@ impl<'e, H: Host> Burst<'e, '_, H> {
 impl<H: Host> Drop for Burst<'_, '_, H> {
     fn drop(&mut self) {
         self.access = None;
-        self.engine.wake_before(self.slot, self.lcore, self.earliest);
+        self.engine.lists().wake_before(self.slot, self.lcore, self.earliest);
     }
 }

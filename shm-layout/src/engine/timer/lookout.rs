@@ -9,10 +9,10 @@
 //!
 //! It writes nothing but the lists' locks, so a death leaves nothing behind.
 
-use crate::engine::Engine;
-use crate::engine::locking::Patience;
-use crate::engine::recovery::loose::Scope;
-use crate::format::{CALLBACKS, CallbackId, ListId, Phase, SlotId};
+use super::Engine;
+use crate::engine::lists::Scope;
+use crate::engine::peer::Patience;
+use crate::format::*;
 use crate::skiplist::{Skiplist, Stop};
 use crate::sync::{Bits, prefetch};
 use crate::{Host, Result};
@@ -30,7 +30,7 @@ const LOOKAHEAD: usize = 16;
 /// It lasts as long as one slot's backlog.
 pub(super) struct Lookout {
     pub slot: SlotId,
-    /// No look has been at this key, and one has been at every key before it.
+    /// No look has been at this time, and one has been at every time before it.
     unseen: u64,
     look: Option<Look>,
     /// Each timer's record, and its callback ID when it was last read.
@@ -39,7 +39,7 @@ pub(super) struct Lookout {
 }
 
 struct Look {
-    /// The time when it began, which is the last key that it looks at.
+    /// The time when it began, which is the last time that it looks at.
     until: u64,
     /// The lists that it has yet to finish, and its place in the first.
     lcores: u128,
@@ -106,16 +106,16 @@ impl Lookout {
         count: usize,
         met: &mut Vec<u32>,
     ) -> Result<Option<Stop>> {
-        let (segment, keys) = (&engine.segment, self.unseen..=look.until);
+        let (segment, times) = (&engine.segment, self.unseen..=look.until);
         let mut others = engine.callbacks().filter(|callback| !self.flooded[callback.index()]);
         if segment.list(list).beacon.earliest() > look.until
             || !others.any(|callback| segment.may_have_armed(list, callback))
         {
             return Ok(None);
         }
-        let repair = || engine.repair_list_quickly(list);
+        let repair = || engine.lists().repair_quickly(list);
         let _guard = engine.lock(&segment.list(list).lock, Patience::Poller, repair)?;
-        Skiplist::new(segment, list).walk(keys, look.stop, count / 32, |index| met.push(index))
+        Skiplist::new(segment, list).walk(times, look.stop, count / 32, |index| met.push(index))
     }
 
     /// Watches those of the records that are filed in this slot, for an ID that is not flooded.
@@ -125,10 +125,10 @@ impl Lookout {
         ahead.nth(LOOKAHEAD);
         for &index in indices {
             ahead.next();
-            if let Ok((timer, state)) = engine.timer_at(index)
+            if let Ok((_, state)) = engine.records().read(index)
                 && state.needs_entry()
                 && state.list() == self.slot.list(state.list().lcore())
-                && let callback = engine.callback_of(timer, state)
+                && let callback = state.callback()
                 && !self.flooded[callback.index()]
             {
                 self.watched.push((index, callback));
@@ -158,8 +158,8 @@ impl Lookout {
             return Vec::new();
         }
         let due = |&(index, _): &(u32, _)| {
-            let (timer, state) = engine.timer_at(index).ok()?;
-            let deadline = timer.record.deadline().load();
+            let (timer, state) = engine.records().read(index).ok()?;
+            let deadline = timer.deadline();
             (state.is(Phase::Pending) && deadline <= until).then_some((deadline, index))
         };
         let mut due: Vec<_> = self.watched.iter().filter_map(due).collect();

@@ -1,16 +1,16 @@
 //! The one expiry path: merging lists, and the loose set, by deadline.
 //!
 //! Each list with something due is a [`Source`], and plays in a [`Tournament`] with its earliest
-//! key. The winner gives up one timer and plays again with its next key. A key is only a lower
+//! time. The winner gives up one timer and plays again with its next time. A time is only a lower
 //! bound, since the list is unlocked in between, so `take.rs` checks it.
 
 use arrayvec::ArrayVec;
 
+use super::Engine;
 use super::take::{Polled, Sink, Source, Taker};
 use super::tournament::{Player, Tournament};
-use crate::engine::Engine;
-use crate::engine::recovery::loose::Scope;
-use crate::format::{LCORES, ListId, NEVER};
+use crate::engine::lists::Scope;
+use crate::format::*;
 use crate::sync::Bits;
 use crate::{Host, Result};
 
@@ -60,12 +60,12 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
             let next_loose = merge.loose.timers.last().map_or(NEVER, |&(deadline, _)| deadline);
             let horizon = merge.tournament.horizon();
             self.take_from_lists(merge, self.now.min(next_loose).min(horizon), sink);
-            if horizon < self.now && horizon < merge.tournament.winner().key {
+            if horizon < self.now && horizon < merge.tournament.winner().time {
                 merge.begin_tournament(self.passed());
             }
             if !merge.loose.timers.is_empty() {
-                self.take_from_loose(merge, merge.next_key(), sink)?;
-            } else if merge.next_key() == NEVER {
+                self.take_from_loose(merge, merge.next_time(), sink)?;
+            } else if merge.next_time() == NEVER {
                 break;
             }
         }
@@ -82,9 +82,9 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     #[inline(never)]
     fn take_from_lists(&mut self, merge: &mut Merge<'e>, until: u64, sink: &mut impl Sink<'a>) {
         let mut winner = merge.tournament.winner();
-        while winner.key <= until && self.has_budget() {
-            let key = self.step(&mut merge.sources[winner.number], winner.key, sink);
-            winner = merge.tournament.replay(Player { key, ..winner });
+        while winner.time <= until && self.has_budget() {
+            let time = self.step(&mut merge.sources[winner.number], winner.time, sink);
+            winner = merge.tournament.replay(Player { time, ..winner });
         }
     }
 
@@ -100,7 +100,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         while self.has_budget()
             && let Some(timer) = merge.loose.timers.pop_if(|&mut (deadline, _)| deadline <= until)
         {
-            let list = self.engine.timer_at(timer.1)?.1.list();
+            let list = self.engine.records().read(timer.1)?.1.list();
             if timer.0 <= self.now
                 && let Some(source) = merge.source(list)
             {
@@ -122,7 +122,7 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         let (engine, Scope { slot, now, .. }) = (self.engine, merge.scope);
         sink.flush();
         let slice = if count == usize::MAX { 8 * SEARCH_SLICE } else { SEARCH_SLICE };
-        let evacuate = |&lcore: &usize| engine.evacuate(slot.list(lcore), now, slice);
+        let evacuate = |&lcore: &usize| engine.lists().evacuate(slot.list(lcore), now, slice);
         if Bits(self.stalled).filter(evacuate).count() > 0 && self.has_budget() {
             merge.find_loose(engine, false);
             self.latest = 0;
@@ -150,17 +150,17 @@ impl<'e> Merge<'e> {
     /// The lists of the lcores in `passed` take no part.
     #[inline]
     fn begin_tournament(&mut self, passed: u128) {
-        let mut keys = ArrayVec::<_, LCORES>::new();
-        keys.extend(self.sources.iter().map(|source| match passed >> source.id.lcore() & 1 {
+        let mut times = ArrayVec::<_, LCORES>::new();
+        times.extend(self.sources.iter().map(|source| match passed >> source.id.lcore() & 1 {
             0 => source.list.beacon.earliest(),
             _ => NEVER,
         }));
-        self.tournament.begin(&keys);
+        self.tournament.begin(&times);
     }
 
     /// No timer that is still to be taken from a list is due before this.
-    fn next_key(&self) -> u64 {
-        Some(self.tournament.winner().key).filter(|&key| key <= self.scope.now).unwrap_or(NEVER)
+    fn next_time(&self) -> u64 {
+        Some(self.tournament.winner().time).filter(|&time| time <= self.scope.now).unwrap_or(NEVER)
     }
 
     fn source(&mut self, list: ListId) -> Option<&mut Source<'e>> {
@@ -181,7 +181,9 @@ impl<'e> Merge<'e> {
         });
         self.loose = match left.filter(|_| takes_leftovers) {
             Some(left) => left.found,
-            None => Found { timers: engine.loose_and_due(self.scope), at: engine.host.now() },
+            None => {
+                Found { timers: engine.lists().loose_and_due(self.scope), at: engine.host.now() }
+            }
         };
     }
 

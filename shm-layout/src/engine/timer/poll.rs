@@ -1,10 +1,11 @@
 //! Polling a slot, and running a callback for each timer that is due.
 
+use super::Engine;
 use super::delivery::Expiry;
-use super::take::{Due, Limits, Polled, Sink, Taker};
-use crate::engine::Engine;
+use super::take::{Limits, Polled, Sink, Taker};
 use crate::engine::histogram::CallbackRecorders;
-use crate::format::{NEVER, SlotId};
+use crate::engine::records::Timer;
+use crate::format::*;
 use crate::skiplist::Skiplist;
 use crate::sync::Bits;
 use crate::{Host, Result};
@@ -59,16 +60,16 @@ impl<'a, H: Host> Engine<'a, H> {
 
 impl<'a, H: Host, F: FnMut(&Expiry)> Sink<'a> for Caller<'_, 'a, H, F> {
     #[inline(always)]
-    fn commit(&mut self, due: Due<'a>) -> bool {
-        self.engine.start_running(due, self.thread)
+    fn commit(&mut self, timer: Timer<'a>, old: State, filing: Filing) -> Option<State> {
+        self.engine.records().start_running(timer, old.take(self.engine.me, filing), self.thread)
     }
 
     #[inline(always)]
-    fn hand_over(&mut self, due: Due<'a>, now: u64) -> Result<()> {
-        self.recorders.note(self.engine.segment(), due.old.callback(), now - due.deadline);
+    fn hand_over(&mut self, timer: Timer<'a>, running: State, now: u64, late: u64) -> Result<()> {
+        self.recorders.note(self.engine.segment(), running.callback(), late);
         self.engine.deliver(
-            due,
-            self.thread,
+            timer,
+            running,
             now,
             #[inline(always)]
             |expiry| (self.deliver)(&expiry),

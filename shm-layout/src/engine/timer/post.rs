@@ -4,17 +4,19 @@
 //! or nothing more is due, so it never waits to fill a batch.
 //!
 //! A queue that cannot take a timer must delay no other. Its expiries wait here, in order, as
-//! `Held`: they can be cancelled, and a sweep after any death returns them to their lists.
+//! `Parked`: they can be cancelled, and a sweep after any death returns them to their lists.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use super::lookout::Lookout;
-use super::take::{Due, Sink, Source, Taker};
-use crate::engine::locking::{Blocked, Patience};
+use super::take::{Sink, Source, Taker};
+use super::{Engine, Limits, Polled};
+use crate::engine::lists::Blocked;
+use crate::engine::lists::Scope;
+use crate::engine::peer::Patience;
 use crate::engine::queue::Tail;
-use crate::engine::recovery::loose::Scope;
-use crate::engine::{Engine, Limits, Polled, Timer};
-use crate::format::{CALLBACKS, CallbackId, Phase, SlotId};
+use crate::engine::records::Timer;
+use crate::format::*;
 use crate::{Fault, Host, Result};
 
 /// The queues are published after `RUN` timers, or after `SHARE` for each of them if that is more.
@@ -31,7 +33,7 @@ pub struct Poster<'e, 'a, H: Host> {
     places: [u8; CALLBACKS],
     /// The queues that are published, but whose subscribers are still to be notified.
     published: Vec<CallbackId>,
-    held: BTreeMap<CallbackId, VecDeque<Timer<'a>>>,
+    parked: BTreeMap<CallbackId, VecDeque<Timer<'a>>>,
     /// One for each slot that has a backlog.
     lookouts: Vec<Lookout>,
 }
@@ -44,7 +46,7 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
             run: 0,
             places: [0; CALLBACKS],
             published: Vec::new(),
-            held: BTreeMap::new(),
+            parked: BTreeMap::new(),
             lookouts: Vec::new(),
         }
     }
@@ -80,14 +82,15 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
         let mut taker =
             Taker::new(engine, slot, Limits { now, count: found.len(), patient: false })?;
         let outcome = found.iter().try_for_each(|&timer| {
-            let list = slot.list(engine.timer_at(timer.1)?.1.list().lcore());
+            let list = slot.list(engine.records().read(timer.1)?.1.list().lcore());
             let source = &mut Source::open(engine.segment(), list, slot.kind(), now);
             taker.take_loose(source, timer, self)
         });
         self.end_run();
         // Their entries would keep their records from being freed until the backlog had gone.
         let mut blocked = Blocked::default();
-        found.iter().for_each(|&(_, index)| _ = engine.put_in_place(index, &mut blocked));
+        let timers = found.iter().flat_map(|&(_, index)| engine.records().read(index));
+        timers.for_each(|(timer, _)| _ = engine.lists().put_in_place(timer, &mut blocked));
         outcome.map(|()| found.len() - taker.left)
     }
 
@@ -105,10 +108,10 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
         if self.open.len() >= RUN {
             self.publish();
         }
-        let tail = self.engine.lock_tail(callback, Patience::None).or_else(|_| {
+        let tail = self.engine.queues().lock_tail(callback, Patience::None).or_else(|_| {
             // Its holder may be another service core, which wants one of ours.
             self.publish();
-            self.engine.lock_tail(callback, Patience::Poller)
+            self.engine.queues().lock_tail(callback, Patience::Poller)
         });
         self.places[callback.index()] = self.open.len() as u8;
         self.open.push(tail.ok()?);
@@ -123,40 +126,39 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     fn end_run(&mut self) {
         self.run = 0;
         self.publish();
-        self.published.drain(..).for_each(|callback| self.engine.notify(callback));
+        self.published.drain(..).for_each(|callback| self.engine.queues().notify(callback));
     }
 
     #[cold]
     #[inline(never)]
-    fn hold(&mut self, Due { timer, old, deadline, taken }: Due<'a>) -> bool {
-        let (segment, held) = (self.engine.segment(), taken.with_phase(Phase::Held));
-        // Commit. After a death, the reclaimer puts it back.
-        if !timer.record.replace_both((old, deadline), (held, deadline)) {
+    fn park(&mut self, timer: Timer<'a>, park: Change) -> bool {
+        let (segment, parked) = (self.engine.segment(), park.after());
+        if !self.engine.records().commit(timer, park) {
             return false;
         }
-        segment.tables.slots[held.list().slot()].retries.fetch_add(1);
-        segment.callback(held.callback()).queue.held.fetch_add(1);
-        let waiting = self.held.entry(held.callback()).or_default();
+        segment.tables.slots[parked.list().slot()].retries.fetch_add(1);
+        segment.callback(parked.callback()).queue.held.fetch_add(1);
+        let waiting = self.parked.entry(parked.callback()).or_default();
         // Timers that are re-armed while they wait come round again, and must not pile up.
         if waiting.len() >= 2 * segment.records.len() {
             let mut seen = HashSet::new();
-            waiting.retain(|old| old.record.state().is(Phase::Held) && seen.insert(old.index()));
+            waiting.retain(|old| old.state().is(Phase::Parked) && seen.insert(old.index));
         }
         waiting.push_back(timer);
         true
     }
 
-    /// Tries again to post what is held, at most `count` for each queue.
+    /// Tries again to post what is parked, at most `count` for each queue.
     #[inline]
     pub fn retry(&mut self, count: usize) -> Result<()> {
         let mut outcome = Ok(());
-        self.held.retain(|&callback, waiting| {
-            match self.engine.post_held(callback, waiting, count) {
+        self.parked.retain(|&callback, waiting| {
+            match self.engine.post_parked(callback, waiting, count) {
                 Ok(()) | Err(Fault::Locked(_)) => {}
                 Err(fault) => outcome = Err(fault),
             }
-            if self.engine.may_have_posts(callback) {
-                self.engine.notify(callback);
+            if self.engine.queues().may_have_posts(callback) {
+                self.engine.queues().notify(callback);
             }
             !waiting.is_empty()
         });
@@ -164,27 +166,29 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
     }
 
     pub fn is_held_up(&self) -> bool {
-        !self.held.is_empty()
+        !self.parked.is_empty()
     }
 }
 
 impl<'a, H: Host> Sink<'a> for Poster<'_, 'a, H> {
-    /// Queues the timer, or else holds it.
+    /// Queues the timer, or else parks it.
     #[inline(always)]
-    fn commit(&mut self, due: Due<'a>) -> bool {
-        let (engine, callback) = (self.engine, due.old.callback());
-        let may_overtake = !self.held.is_empty() && self.held.contains_key(&callback);
+    fn commit(&mut self, timer: Timer<'a>, old: State, filing: Filing) -> Option<State> {
+        let (engine, callback) = (self.engine, old.callback());
+        let may_overtake = !self.parked.is_empty() && self.parked.contains_key(&callback);
         if !may_overtake
             && let Some(tail) = self.tail(callback)
-            && engine.make_room(tail)
+            && engine.queues().make_room(tail)
         {
-            return tail.append(due);
+            let post = old.post(filing);
+            return tail.append(engine.records(), timer, post).then_some(post.after());
         }
-        self.hold(due)
+        let park = old.park(filing);
+        self.park(timer, park).then_some(park.after())
     }
 
     #[inline(always)]
-    fn hand_over(&mut self, _: Due<'a>, _: u64) -> Result<()> {
+    fn hand_over(&mut self, _: Timer<'a>, _: State, _: u64, _: u64) -> Result<()> {
         self.run += 1;
         if self.run >= RUN && self.run >= SHARE * self.open.len() {
             self.end_run();
@@ -198,25 +202,25 @@ impl<'a, H: Host> Sink<'a> for Poster<'_, 'a, H> {
 }
 
 impl<'a, H: Host> Engine<'a, H> {
-    /// Posts up to `count` of the timers that were held for one queue, if they still are.
-    fn post_held(
+    /// Posts up to `count` of the timers that were parked for one queue, if they still are.
+    fn post_parked(
         &self,
         callback: CallbackId,
         waiting: &mut VecDeque<Timer<'a>>,
         count: usize,
     ) -> Result<()> {
-        let mut tail = self.lock_tail(callback, Patience::Poller)?;
+        let mut tail = self.queues().lock_tail(callback, Patience::Poller)?;
         for _ in 0..count {
             let Some(&timer) = waiting.front() else { break };
-            let (old, deadline) = (timer.record.state(), timer.record.deadline().load());
-            let is_held = old.is(Phase::Held) && old.callback() == callback;
-            if is_held && !self.make_room(&mut tail) {
+            let old = timer.state();
+            let is_parked = old.is(Phase::Parked) && old.callback() == callback;
+            if is_parked && !self.queues().make_room(&mut tail) {
                 drop(tail);
                 // The pool may be full of other queues' stale entries.
-                self.callbacks().for_each(|other| _ = self.compact(other));
+                self.callbacks().for_each(|other| _ = self.queues().compact(other));
                 break;
             }
-            if !is_held || tail.append(Due { timer, old, deadline, taken: old }) {
+            if !is_parked || tail.append(self.records(), timer, old.post(Filing::Kept)) {
                 waiting.pop_front();
             }
         }

@@ -1,46 +1,44 @@
-//! Asking after a timer. Nothing here takes a lock, unless the timer is `Arming`.
+//! Asking after timers, without changing any.
 
-use crate::engine::Engine;
-use crate::engine::locking::Patience;
-use crate::format::{Phase, State, TimerId};
+use super::Engine;
+use crate::engine::peer::Patience;
+use crate::format::{Phase, SlotId, State, TimerId};
 use crate::{Host, Result};
 
 impl<H: Host> Engine<'_, H> {
-    /// A timer's [visible](crate::format::Segment::visible) state, as it was a moment ago.
+    /// A timer's [visible](State::visible) state, as it was a moment ago.
     #[inline]
     pub fn state(&self, id: TimerId) -> Result<State> {
-        let timer = self.timer(id)?;
-        loop {
-            let raw = timer.state()?;
-            let state = self.segment.visible(timer.index(), raw);
-            if state == raw || timer.record.state() == raw {
-                return Ok(state);
-            }
-        }
+        self.records().find(id)?.state().map(State::visible)
     }
 
     /// A timer's state, and the deadline of its latest arming or its next tick.
     pub fn deadline(&self, id: TimerId) -> Result<(State, u64)> {
-        let timer = self.timer(id)?;
+        let handle = self.records().find(id)?;
         loop {
-            let (state, deadline) = (self.state(id)?, timer.record.deadline().load());
-            if self.state(id)? == state {
-                return Ok((state, deadline));
+            let (state, deadline) = (handle.state()?, handle.timer().deadline());
+            if handle.timer().state() == state {
+                return Ok((state.visible(), deadline));
             }
         }
     }
 
     /// A timer's state, and the argument of its latest arming.
     pub fn argument(&self, id: TimerId) -> Result<(State, u64)> {
-        let timer = self.timer(id)?;
+        let handle = self.records().find(id)?;
         loop {
-            let (raw, arg) = (timer.state()?, timer.record.arg.load());
-            let state = self.segment.visible(timer.index(), raw);
-            if raw.is(Phase::Arming) {
-                self.await_arming(timer, raw, Patience::Full)?;
-            } else if timer.record.state() == raw {
+            let (timer, state) = (handle.timer(), handle.state()?);
+            let arg = timer.record.arg.load();
+            if state.is(Phase::Arming) {
+                self.lists().await_arming(timer, state, Patience::Full)?;
+            } else if timer.state() == state {
                 return Ok((state, arg));
             }
         }
+    }
+
+    /// When a poll of these lists will next have work.
+    pub fn next_deadline(&self, slot: SlotId, lcores: u128) -> Result<Option<u64>> {
+        self.registry().await_slot(slot).and_then(|()| self.lists().next_deadline(slot, lcores))
     }
 }

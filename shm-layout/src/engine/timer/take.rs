@@ -3,12 +3,12 @@
 //! A timer armed after the poll began is set aside for the next one, which keeps the order and lets
 //! the poll end.
 
+use super::Engine;
 use crate::engine::histogram::Recorder;
-use crate::engine::locking::{Guard, ListGuard, Patience};
-use crate::engine::{Engine, Timer};
-use crate::format::{
-    LATEST, LATEST_NOW, List, ListId, NEVER, Phase, Segment, SlotId, SlotKind, State, Tenancy,
-};
+use crate::engine::lists::ListGuard;
+use crate::engine::peer::{Guard, Patience};
+use crate::engine::records::Timer;
+use crate::format::*;
 use crate::skiplist::{FirstBlock, Front, Skiplist};
 use crate::sync::prefetch;
 use crate::{Damage, Fault, Host, Result};
@@ -36,16 +36,6 @@ pub struct Polled {
     pub damage: Option<Damage>,
 }
 
-/// A due timer, as a poll or a subscriber read it.
-#[derive(Clone, Copy)]
-pub(in crate::engine) struct Due<'a> {
-    pub timer: Timer<'a>,
-    pub old: State,
-    pub deadline: u64,
-    /// `old`, with the flags that it is to have once it is taken.
-    pub taken: State,
-}
-
 /// A front entry whose time has come, and what was read of its timer, which cannot be taken.
 #[derive(Clone, Copy)]
 struct Unready<'e, 'a> {
@@ -57,11 +47,12 @@ struct Unready<'e, 'a> {
 
 /// Where a poll's timers go: to a callback, or to queues.
 pub(super) trait Sink<'a> {
-    /// Takes a timer out of `Pending`, unless it has just changed. Its list may be locked.
-    fn commit(&mut self, due: Due<'a>) -> bool;
+    /// Takes a timer out of `Pending`, and returns its new state, unless it is no longer `old`. Its
+    /// list may be locked.
+    fn commit(&mut self, timer: Timer<'a>, old: State, filing: Filing) -> Option<State>;
 
-    /// Follows each commit that succeeds, with no list locked.
-    fn hand_over(&mut self, due: Due<'a>, now: u64) -> Result<()>;
+    /// Follows each commit that succeeds, with no list locked. The timer is `late` at `now`.
+    fn hand_over(&mut self, timer: Timer<'a>, new: State, now: u64, late: u64) -> Result<()>;
 
     /// Lets go of whatever it holds, before the poll does something slow. No list is locked.
     fn flush(&mut self) {}
@@ -71,8 +62,8 @@ pub(super) trait Sink<'a> {
 pub(super) struct Source<'e> {
     pub id: ListId,
     pub list: &'e List,
-    /// What timers armed since the poll began are stamped with, or a later epoch.
-    stamp: u32,
+    /// A late timer that was armed since the poll began has this epoch, or a later one.
+    epoch: u32,
     first: Option<FirstBlock<'e>>,
     recorder: Recorder<'e>,
 }
@@ -83,8 +74,8 @@ impl<'e> Source<'e> {
     pub fn open(segment: &'e Segment, id: ListId, kind: SlotKind, now: u64) -> Self {
         let list = segment.list(id);
         // No user code runs in a served poll, so nothing there is too new.
-        let stamp = if kind == SlotKind::Served { 0 } else { list.beacon.open_epoch(now) };
-        Self { id, list, stamp, first: None, recorder: Recorder::new(&list.lateness) }
+        let epoch = if kind == SlotKind::Served { 0 } else { list.beacon.open_epoch(now) };
+        Self { id, list, epoch, first: None, recorder: Recorder::new(&list.lateness) }
     }
 }
 
@@ -153,11 +144,11 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     }
 
     /// Deals with a list's front entry, if it is filed no later than `until`. Returns the list's
-    /// earliest key, or `NEVER` if the poll is to pass it by. There must be budget left.
+    /// earliest time, or `NEVER` if the poll is to pass it by. There must be budget left.
     #[inline(always)]
     pub fn step(&mut self, source: &mut Source<'e>, until: u64, sink: &mut impl Sink<'a>) -> u64 {
         match self.try_step(source, until, sink) {
-            Ok(key) => key,
+            Ok(time) => time,
             Err(fault) => self.pass_by(source.id, fault),
         }
     }
@@ -171,13 +162,13 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     ) -> Result<u64> {
         let (guard, list) = (self.lock(source, sink)?, source.list);
         let skiplist = Skiplist::of(&self.engine.segment, list);
-        let Some(front) = skiplist.front_in(&mut source.first)?.filter(|front| front.key <= until)
+        let Some(front) = skiplist.front_in(&mut source.first)?.filter(|front| front.time <= until)
         else {
             return Ok(self.step_past(source, guard, None, sink));
         };
-        let (timer, old) = self.engine.timer_at(front.timer)?;
-        let deadline = timer.record.deadline().load();
-        let is_next = (self.latest..=front.key).contains(&deadline);
+        let (timer, old) = self.engine.records().read(front.timer)?;
+        let deadline = timer.deadline();
+        let is_next = (self.latest..=front.time).contains(&deadline);
         if !(old.is_pending_in_place_on(source.id) && is_next)
             || self.is_too_new(timer, old, source)
         {
@@ -190,26 +181,24 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         }
 
         let tick =
-            if old.has(State::PERIODIC) { Some(self.next_tick(timer, deadline)?) } else { None };
-        let taken = old.without(State::LATE | if tick.is_some() { 0 } else { State::FILED });
-        let due = Due { timer, old, deadline, taken };
+            if old.has(Flags::PERIODIC) { Some(self.next_tick(timer, deadline)?) } else { None };
         list.begin_removing(front.timer, front.entry());
-        if !sink.commit(due) {
+        let Some(new) = sink.commit(timer, old, Filing::Locked) else {
             self.moves_left -= 1;
-            return Ok(front.key);
-        }
+            return Ok(front.time);
+        };
         let mut next = skiplist.pop(front)?;
-        if let Some((missed, key)) = tick {
+        if let Some((missed, time)) = tick {
             // The next timers are likely to be periodic too.
             let details = self.engine.segment.details;
             skiplist.upcoming(|index| details.get(index as usize).into_iter().for_each(prefetch));
-            skiplist.insert(key, front.timer)?;
+            skiplist.insert(time, front.timer)?;
             self.count_missed(source.id, missed);
-            next = next.min(key);
+            next = next.min(time);
         }
         list.beacon.set_earliest(next);
         drop(guard);
-        self.hand_over(source, due, sink).map(|()| next)
+        self.hand_over(source, (timer, new), deadline, sink).map(|()| next)
     }
 
     /// Locks a list, unless its slot has been freed.
@@ -235,8 +224,8 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         let (engine, id, lock) = (self.engine, source.id, &source.list.lock);
         // A service core has other lists to see to, and leaves a rebuild to the primary's reclaimer.
         let repair = || match self.is_served() {
-            true => engine.repair_list_quickly(id),
-            false => engine.repair_list(id),
+            true => engine.lists().repair_quickly(id),
+            false => engine.lists().repair(id),
         };
         let wait = || {
             sink.flush();
@@ -258,15 +247,16 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     ) -> u64 {
         let list = ListGuard::new(&self.engine.segment, source.id, source.list, guard);
         let moved = unready.map_or(Ok(()), |unready| self.postpone(&list, unready));
-        let key = moved.and_then(|()| list.publish_earliest());
+        let time = moved.and_then(|()| list.skiplist.first_time());
+        let time = time.inspect(|&time| list.list.beacon.set_earliest(time));
         drop(list);
         if unready.is_some() && self.moves_left.is_multiple_of(MOVES_PER_FLUSH) {
             sink.flush();
         }
-        key.unwrap_or_else(|fault| self.pass_by(source.id, fault))
+        time.unwrap_or_else(|fault| self.pass_by(source.id, fault))
     }
 
-    /// Notes why a list drops out of the poll, and returns the key that it has from then on.
+    /// Notes why a list drops out of the poll, and returns the time that it has from then on.
     #[cold]
     #[inline(never)]
     fn pass_by(&mut self, list: ListId, fault: Fault) -> u64 {
@@ -284,12 +274,13 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
     fn hand_over(
         &mut self,
         source: &mut Source,
-        due: Due<'a>,
+        (timer, new): (Timer<'a>, State),
+        deadline: u64,
         sink: &mut impl Sink<'a>,
     ) -> Result<()> {
-        (self.left, self.latest) = (self.left - 1, due.deadline);
-        source.recorder.note(self.now - due.deadline);
-        sink.hand_over(due, self.now)
+        (self.left, self.latest) = (self.left - 1, deadline);
+        source.recorder.note(self.now - deadline);
+        sink.hand_over(timer, new, self.now, self.now - deadline)
     }
 
     /// Takes record `index`, which was found due at `deadline` elsewhere than at the front of its
@@ -301,36 +292,34 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         (deadline, index): (u64, u32),
         sink: &mut impl Sink<'a>,
     ) -> Result<()> {
-        let (timer, old) = self.engine.timer_at(index)?;
+        let (timer, old) = self.engine.records().read(index)?;
         if !old.is_pending_on(source.id)
+            || deadline != timer.deadline()
             || deadline < self.latest
             || self.is_too_new(timer, old, source)
         {
             return Ok(());
         }
-        let missed = if old.has(State::PERIODIC) { self.next_tick(timer, deadline)?.0 } else { 0 };
-        let running = old.without(State::LATE).with_phase(Phase::Running).keeping_entry_of(old);
-        let due = Due { timer, old, deadline, taken: running.with_phase(Phase::Pending) };
-        if !self.engine.commit_loose(timer, running, deadline, || sink.commit(due)) {
-            return Ok(());
-        }
+        let missed = if old.has(Flags::PERIODIC) { self.next_tick(timer, deadline)?.0 } else { 0 };
+        let Some(new) = sink.commit(timer, old, Filing::Kept) else { return Ok(()) };
         self.count_missed(source.id, missed);
-        self.hand_over(source, due, sink)
+        self.hand_over(source, (timer, new), deadline, sink)
     }
 
     /// Whether a timer was armed in an epoch from this poll's first to the present one.
     #[inline(always)]
     fn is_too_new(&self, timer: Timer, state: State, source: &Source) -> bool {
-        let age = |epoch: u32| epoch.wrapping_sub(source.stamp);
-        state.has(State::LATE)
+        let age = |epoch: u32| epoch.wrapping_sub(source.epoch);
+        state.has(Flags::LATE)
             && !self.is_served()
-            && age(timer.record.stamp.get()) <= age(source.list.beacon.stamp())
+            && age(self.engine.records().detail(timer).note.get())
+                <= age(source.list.beacon.epoch())
     }
 
     /// How many ticks a periodic timer has missed, and where it waits during its delivery.
     #[inline(always)]
     fn next_tick(&self, timer: Timer, deadline: u64) -> Result<(u64, u64)> {
-        let schedule = self.engine.detail(timer).schedule()?;
+        let schedule = self.engine.records().detail(timer).schedule()?;
         let (missed, next) = schedule.advance(deadline, self.now);
         // A subscriber does its own catching up, so the service core need not look back.
         Ok((missed, if self.is_served() { schedule.tick_after(deadline, self.now) } else { next }))
@@ -343,70 +332,43 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         }
     }
 
-    /// Files a front entry that cannot be taken now under a later key, or removes it if it is stale.
+    /// Files a front entry that cannot be taken now under a later time, or removes it if it is stale.
     #[inline(always)]
     fn postpone(&mut self, list: &ListGuard, unready: Unready<'e, 'a>) -> Result<()> {
         let Unready { front, timer, state, deadline } = unready;
         self.moves_left -= 1;
         if !state.is_in_place() {
-            return self.engine.evict(list, timer, front.entry());
+            return self.engine.lists().evict(list, timer, front.entry());
         } else if !state.needs_entry() || state.list() != list.id {
             return Err(Damage::Block.into());
         }
-        let key = if !state.is(Phase::Pending) {
+        let time = if !state.is(Phase::Pending) {
             // Its last tick is still on its way; this one will count as missed.
-            self.engine.detail(timer).schedule()?.tick_after(deadline, self.now)
-        } else if deadline > front.key {
+            self.engine.records().detail(timer).schedule()?.tick_after(deadline, self.now)
+        } else if deadline > front.time {
             deadline.min(LATEST)
         } else {
             self.aside.push(timer);
             self.now + 1
         };
-        list.move_front(front, key)
+        list.move_front(front, time)
     }
 
     /// Files a timer that was set aside under its deadline again. If this fails or the process
     /// dies first, the timer is due a nanosecond after this poll anyway.
     #[cold]
     fn restore(&self, timer: Timer) -> Result<()> {
-        let state = timer.record.state();
+        let state = timer.state();
         if !(state.is(Phase::Pending) && state.is_in_place()) {
             return Ok(());
         }
-        let list = self.engine.lock_list(state.list(), self.patience)?;
-        let (deadline, entry) = (timer.record.deadline().load(), timer.record.entry.get());
-        if timer.record.state() != state {
+        let list = self.engine.lists().lock(state.list(), self.patience)?;
+        let deadline = timer.deadline();
+        if timer.state() != state {
             return Ok(());
         }
-        list.begin_removing(timer.index(), entry);
-        list.skiplist.remove(entry)?;
+        list.skiplist.remove(list.begin_removing(timer))?;
         list.file_at(deadline.min(LATEST), timer)
-    }
-}
-
-impl ListGuard<'_> {
-    /// Raises the published earliest key to the front entry's, and returns that.
-    #[inline]
-    fn publish_earliest(&self) -> Result<u64> {
-        let key = self.skiplist.first_key()?;
-        self.list.beacon.set_earliest(key);
-        Ok(key)
-    }
-
-    /// Moves the front entry to a later key.
-    #[inline(always)]
-    pub(super) fn move_front(&self, front: Front, key: u64) -> Result<()> {
-        self.begin_removing(front.timer, front.entry());
-        self.skiplist.pop(front)?;
-        self.skiplist.insert(key, front.timer)
-    }
-
-    #[inline(always)]
-    pub(in crate::engine) fn file_at(&self, key: u64, timer: Timer) -> Result<()> {
-        if key < self.list.beacon.earliest() {
-            self.list.beacon.set_earliest(key);
-        }
-        self.skiplist.insert(key, timer.index())
     }
 }
 

@@ -1,4 +1,4 @@
-//! Which of several lists has the earliest key: a tree of losers.
+//! Which of several lists has the earliest time: a tree of losers.
 //!
 //! ```text
 //!            [0] 3            the winner
@@ -7,11 +7,11 @@
 //!       3    9    7    4      the players, which are not stored
 //! ```
 //!
-//! When the winner's key changes, it plays again the losers on its way to the root. That is one
-//! comparison for each doubling of the lists, and no branch depends on a key.
+//! When the winner's time changes, it plays again the losers on its way to the root. That is one
+//! comparison for each doubling of the lists, and no branch depends on a time.
 //!
-//! A node is one word: the key's distance from the least that the tournament began with, and below
-//! that the player's number. So keys are told apart only up to a horizon, four years of nanoseconds on.
+//! A node is one word: the time's distance from the least that the tournament began with, and below
+//! that the player's number. So times are told apart only up to a horizon, four years of nanoseconds on.
 
 use std::hint::select_unpredictable;
 
@@ -24,8 +24,8 @@ const FARTHEST: u64 = u64::MAX >> NUMBER_BITS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Player {
-    pub key: u64,
-    /// Its place among the keys that began the tournament. The lower wins a tie.
+    pub time: u64,
+    /// Its place among the times that began the tournament. The lower wins a tie.
     pub number: usize,
 }
 
@@ -39,25 +39,25 @@ pub(super) struct Tournament {
 impl Tournament {
     /// Plays every match. It works in place, since moving the tree would cost more.
     #[inline]
-    pub fn begin(&mut self, keys: &[u64]) {
-        self.least = keys.iter().copied().fold(u64::MAX, u64::min).min(u64::MAX - FARTHEST);
+    pub fn begin(&mut self, times: &[u64]) {
+        self.least = times.iter().copied().fold(u64::MAX, u64::min).min(u64::MAX - FARTHEST);
         self.nodes.clear();
-        self.nodes.extend((0..keys.len().next_power_of_two()).map(|_| u64::MAX));
-        self.nodes[0] = self.play(1, keys);
+        self.nodes.extend((0..times.len().next_power_of_two()).map(|_| u64::MAX));
+        self.nodes[0] = self.play(1, times);
     }
 
     /// Returns the winner at `node`.
     #[inline]
-    fn play(&mut self, node: usize, keys: &[u64]) -> u64 {
+    fn play(&mut self, node: usize, times: &[u64]) -> u64 {
         if let Some(number) = node.checked_sub(self.nodes.len()) {
-            return keys.get(number).map_or(u64::MAX, |&key| self.pack(Player { key, number }));
+            return times.get(number).map_or(u64::MAX, |&time| self.pack(Player { time, number }));
         }
-        let (left, right) = (self.play(2 * node, keys), self.play(2 * node + 1, keys));
+        let (left, right) = (self.play(2 * node, times), self.play(2 * node + 1, times));
         self.nodes[node] = left.max(right);
         left.min(right)
     }
 
-    /// The last key that is told from later ones. A winner past it may be anybody, or nobody, and
+    /// The last time that is told from later ones. A winner past it may be anybody, or nobody, and
     /// the tournament must begin again.
     #[inline]
     pub fn horizon(&self) -> u64 {
@@ -85,13 +85,13 @@ impl Tournament {
     }
 
     #[inline(always)]
-    fn pack(&self, Player { key, number }: Player) -> u64 {
-        key.saturating_sub(self.least).min(FARTHEST) << NUMBER_BITS | number as u64
+    fn pack(&self, Player { time, number }: Player) -> u64 {
+        time.saturating_sub(self.least).min(FARTHEST) << NUMBER_BITS | number as u64
     }
 
     #[inline(always)]
     fn unpack(&self, node: u64) -> Player {
-        Player { key: self.least + (node >> NUMBER_BITS), number: node as usize % LCORES }
+        Player { time: self.least + (node >> NUMBER_BITS), number: node as usize % LCORES }
     }
 }
 
@@ -101,29 +101,29 @@ mod tests {
     use crate::format::{LATEST, NEVER};
 
     #[test]
-    fn the_winner_has_the_least_key_among_any_number_of_players() {
+    fn the_winner_has_the_least_time_among_any_number_of_players() {
         let (mut rng, mut tournament) = (fastrand::Rng::with_seed(1), Tournament::default());
         for players in 1..=LCORES {
             let start = rng.u64(..LATEST - 100_000);
-            let mut keys: Vec<_> = (0..players).map(|_| start + rng.u64(..100)).collect();
-            tournament.begin(&keys);
+            let mut times: Vec<_> = (0..players).map(|_| start + rng.u64(..100)).collect();
+            tournament.begin(&times);
             for _ in 0..500 {
-                let Player { key, number } = tournament.winner();
-                assert_eq!(Some((key, number)), keys.iter().copied().zip(0..).min());
-                keys[number] += rng.u64(..50);
-                let next = tournament.replay(Player { key: keys[number], number });
+                let Player { time, number } = tournament.winner();
+                assert_eq!(Some((time, number)), times.iter().copied().zip(0..).min());
+                times[number] += rng.u64(..50);
+                let next = tournament.replay(Player { time: times[number], number });
                 assert_eq!(next, tournament.winner());
             }
         }
     }
 
     #[test]
-    fn keys_past_the_horizon_win_only_past_it() {
+    fn times_past_the_horizon_win_only_past_it() {
         let mut tournament = Tournament::default();
         tournament.begin(&[LATEST, 5, LATEST - 1]);
-        assert!(tournament.replay(Player { key: NEVER, number: 1 }).key > tournament.horizon());
+        assert!(tournament.replay(Player { time: NEVER, number: 1 }).time > tournament.horizon());
         tournament.begin(&[LATEST, NEVER, LATEST - 1]);
-        assert_eq!(tournament.winner(), Player { key: LATEST - 1, number: 2 });
+        assert_eq!(tournament.winner(), Player { time: LATEST - 1, number: 2 });
         assert!(tournament.horizon() >= LATEST);
     }
 
@@ -131,6 +131,6 @@ mod tests {
     fn nobody_wins_without_players() {
         let mut tournament = Tournament::default();
         tournament.begin(&[]);
-        assert_eq!(tournament.winner().key, NEVER);
+        assert_eq!(tournament.winner().time, NEVER);
     }
 }

@@ -8,6 +8,7 @@ use std::fmt::Write;
 use shmtimer_layout::format::*;
 use shmtimer_layout::{AdapterSettings, Limits, Poster, Schedule};
 
+use crate::common::Take;
 use crate::world::Process;
 
 const END: u64 = 1 << 63;

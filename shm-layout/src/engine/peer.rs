@@ -1,14 +1,14 @@
-//! Taking locks, from the living and from the dead.
+//! This process among the others, and taking locks from the living and from the dead.
 //!
 //! A waiter spins, then asks the kernel whether the holder lives. If it does not, the waiter takes
 //! the lock and repairs what it guards. Should the waiter die in turn, the lock names a dead
 //! process again, and the next one starts over. A live holder is never robbed. It is marked as
 //! stalled instead, so that later waiters know how long it has been, and need not wait themselves.
 
-use super::{Engine, Timer};
-use crate::format::{Holder, Intent, List, ListId, Lock, LockWord, SPARES, Segment};
-use crate::skiplist::Skiplist;
-use crate::sync::{fence, in_order, relax};
+use crate::format::{
+    CALLBACKS, CallbackId, Holder, Lock, LockWord, PROCESSES, Segment, SlotId, Status,
+};
+use crate::sync::{U32, relax};
 use crate::{Damage, Fault, Host, Result};
 
 /// About 25 µs: longer than a running holder keeps a lock.
@@ -59,66 +59,94 @@ impl Drop for Guard<'_> {
     }
 }
 
-pub(super) struct ListGuard<'a> {
-    pub id: ListId,
-    pub list: &'a List,
-    pub skiplist: Skiplist<'a>,
-    _guard: Guard<'a>,
+pub struct Peer<'a, H> {
+    pub(super) segment: Segment<'a>,
+    pub(super) host: H,
+    pub(super) me: Holder,
 }
 
-impl<'a> ListGuard<'a> {
-    #[inline(always)]
-    pub fn new(segment: &'a Segment<'a>, id: ListId, list: &'a List, guard: Guard<'a>) -> Self {
-        Self { id, list, skiplist: Skiplist::of(segment, list), _guard: guard }
+impl<'a, H: Host> Peer<'a, H> {
+    #[inline]
+    pub fn segment(&self) -> &Segment<'a> {
+        &self.segment
     }
 
-    /// Whether a poller is waiting for this lock.
-    #[inline(always)]
-    pub fn is_wanted(&self) -> bool {
-        self.list.lock.wanted.get() != 0
+    #[inline]
+    pub fn host(&self) -> &H {
+        &self.host
     }
 
-    /// Names a timer that has no entry here, before it is given one.
-    #[inline(always)]
-    pub fn begin_filing(&self, timer: Timer) {
-        self.list.intent.begin(timer.index(), self.skiplist.len());
-        in_order();
+    #[inline]
+    pub fn me(&self) -> Holder {
+        self.me
     }
 
-    /// Names a timer, before its `entry` here is removed or replaced.
-    #[inline(always)]
-    pub fn begin_removing(&self, index: u32, entry: u32) {
-        self.list.begin_removing(index, entry);
+    /// Who has this index in the process table, or last had it.
+    pub(super) fn holder_at(&self, process: usize) -> Holder {
+        self.segment.tables.processes[process].holder().0
     }
 
-    /// Lowers the published earliest key. It comes before the commit, so no death can hide a timer.
-    #[inline(always)]
-    pub fn announce(&self, key: u64) {
-        if key < self.list.beacon.earliest() {
-            self.list.beacon.set_earliest(key);
-            // Pairs with the fence in `set_alarms`: the sleeper sees this key, or we see its alarm.
-            fence();
+    /// Whether `holder` is attached and not dead. It may ask the kernel.
+    pub fn is_alive(&self, holder: Holder) -> bool {
+        let tenancy = &self.segment.tables.processes[holder.index()].tenancy;
+        holder == self.me || tenancy.is_open_as(holder.0) && self.host.token_is_held(holder.index())
+    }
+
+    /// Whether any other process is attached.
+    pub fn has_company(&self) -> bool {
+        let mut others = (0..PROCESSES).filter(|&process| process != self.me.index());
+        others.any(|process| self.is_alive(self.holder_at(process)))
+    }
+
+    /// Whether `holder` is attached, or is dead but not yet swept.
+    pub(super) fn is_tenant(&self, holder: Holder) -> bool {
+        let (tenant, status) = self.segment.tables.processes[holder.index()].holder();
+        tenant == holder && status != Status::Vacant
+    }
+
+    pub fn claim_lcore(&self, lcore: usize) -> Result<()> {
+        self.occupy(&self.segment.tables.lcores[lcore])
+    }
+
+    /// Takes an lcore or a subscription. A dead holder's is free once that process has been
+    /// swept, so that its successor meets none of its timers.
+    pub(super) fn occupy(&self, seat: &U32) -> Result<()> {
+        loop {
+            let holder = Holder(seat.load());
+            if holder != Holder::NOBODY && self.is_tenant(holder) {
+                return Err(Fault::Taken(holder));
+            }
+            if seat.cas(holder.0, self.me.0) {
+                return Ok(());
+            }
         }
     }
-}
 
-pub(super) struct SpareGuard<'a> {
-    pub number: usize,
-    pub intent: &'a Intent,
-    _guard: Guard<'a>,
-}
-
-/// The lists that could not be had, so that each is waited for once and not once for each timer.
-#[derive(Default)]
-pub(super) struct Blocked(Vec<ListId>);
-
-impl Blocked {
-    pub fn contains(&self, list: ListId) -> bool {
-        self.0.contains(&list)
+    /// Every registered callback ID.
+    pub(super) fn callbacks(&self) -> impl Iterator<Item = CallbackId> + use<H> {
+        let registered = self.segment.tables.header.callbacks.load().min(CALLBACKS as u32);
+        (0..registered as u16).map(CallbackId)
     }
-}
 
-impl<'a, H: Host> Engine<'a, H> {
+    #[inline]
+    pub fn check_callback(&self, callback: CallbackId) -> Result<()> {
+        let known = u32::from(callback.0) < self.segment.tables.header.callbacks.load();
+        if known { Ok(()) } else { Err(Fault::UnknownCallback) }
+    }
+
+    /// Whether `slot` is allocated, and nobody is trying to free it.
+    #[inline]
+    pub(super) fn is_open(&self, slot: SlotId) -> bool {
+        self.segment.slot(slot).tenancy.is_open_as(slot.0)
+    }
+
+    /// Whether `slot` is allocated, even if somebody is trying to free it.
+    #[inline]
+    pub fn check_slot(&self, slot: SlotId) -> Result<()> {
+        let live = self.is_open(slot) || self.segment.slot(slot).id() == Some(slot);
+        if live { Ok(()) } else { Err(Fault::StaleSlot) }
+    }
+
     /// Takes `lock`, and runs `repair` first if its holder died.
     #[inline(always)]
     pub(super) fn lock<'l>(
@@ -155,8 +183,8 @@ impl<'a, H: Host> Engine<'a, H> {
         let inherited = match patience {
             Patience::None => Err(Fault::Locked(lock.holder().unwrap_or(Holder::NOBODY))),
             Patience::Poller | Patience::Long => {
-                // If it has to pass by, its wish stays: it may itself have preempted the holder,
-                // and will be back in a moment.
+                // A poller that gives up leaves `wanted` set. It may have preempted the holder, who
+                // must then not take the lock again before the poller's next try.
                 lock.wanted.set(1);
                 self.spin_then_ask(lock, patience).inspect(|_| lock.wanted.set(0))
             }
@@ -225,69 +253,5 @@ impl<'a, H: Host> Engine<'a, H> {
                 }
             }
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn lock_list(&self, id: ListId, patience: Patience) -> Result<ListGuard<'_>> {
-        let list = self.segment.list(id);
-        let guard = self.lock(&list.lock, patience, move || self.repair_list(id))?;
-        Ok(ListGuard::new(&self.segment, id, list, guard))
-    }
-
-    /// Locks a list, or returns `None` if its holder outlasts `patience`.
-    #[inline]
-    pub(super) fn lock_list_unless_stalled(
-        &self,
-        id: ListId,
-        patience: Patience,
-    ) -> Result<Option<ListGuard<'_>>> {
-        match self.lock_list(id, patience) {
-            Err(Fault::Locked(_)) => Ok(None),
-            list => list.map(Some),
-        }
-    }
-
-    /// As [`Engine::lock_list_unless_stalled`], for one timer of many.
-    pub(super) fn lock_list_unless_blocked(
-        &self,
-        id: ListId,
-        blocked: &mut Blocked,
-    ) -> Result<Option<ListGuard<'_>>> {
-        if blocked.contains(id) {
-            return Ok(None);
-        }
-        let list = self.lock_list_unless_stalled(id, Patience::Brief)?;
-        blocked.0.extend(list.is_none().then_some(id));
-        Ok(list)
-    }
-
-    /// Locks a list if nobody holds it, and no poller waits for it.
-    #[inline(always)]
-    pub(super) fn try_lock_list(&self, id: ListId) -> Option<ListGuard<'_>> {
-        let list = self.segment.list(id);
-        let guard = (list.lock.wanted.get() == 0).then(|| self.try_lock(&list.lock))??;
-        Some(ListGuard::new(&self.segment, id, list, guard))
-    }
-
-    pub(super) fn lock_spare(&self, number: usize, patience: Patience) -> Result<SpareGuard<'a>> {
-        let spare = &self.segment.tables.spares[number];
-        let _guard = self.lock(&spare.lock, patience, move || self.repair_spare(number))?;
-        Ok(SpareGuard { number, intent: &spare.intent, _guard })
-    }
-
-    /// Locks whichever spare is free, to stand in for a list or for none. Only if none is does it wait, with `patience`.
-    pub(super) fn lock_any_spare(
-        &self,
-        list: Option<ListId>,
-        patience: Patience,
-    ) -> Result<SpareGuard<'a>> {
-        let own = (self.me.entry() + self.host.thread() as usize) % SPARES;
-        let numbers = (0..SPARES).map(|offset| (own + offset) % SPARES);
-        let free = [Patience::None, Patience::Poller].into_iter().find_map(|patience| {
-            numbers.clone().find_map(|number| self.lock_spare(number, patience).ok())
-        });
-        let spare = free.map_or_else(|| self.lock_spare(own, patience), Ok)?;
-        self.segment.tables.spares[spare.number].list.store(list.map_or(0, ListId::tag));
-        Ok(spare)
     }
 }

@@ -1,46 +1,49 @@
 //! Finding out when a list really has work.
 //!
-//! The published earliest key is only a lower bound: its timer may have been cancelled or postponed.
+//! The published earliest time is only a lower bound: its timer may have been cancelled or postponed.
 //! Settling a list moves the postponed timers at its front to where they belong, and raises the bound.
 
-use crate::engine::Engine;
-use crate::engine::locking::{ListGuard, Patience};
-use crate::format::{LATEST, ListId, NEVER, SlotId};
+use super::{ListGuard, Lists};
+use crate::engine::peer::Patience;
+use crate::format::*;
 use crate::sync::Bits;
 use crate::{Host, Result};
 
 /// The most entries moved under one hold of a list's lock.
 const SLICE: usize = 64;
 
-/// How settling ended, and the list's earliest key.
+/// How settling ended, and the list's earliest time.
 enum Settled {
     Done(u64),
     Partly(u64),
 }
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Lists<'_, 'a, H> {
     /// When a poll of these lists will next have work.
-    pub fn next_deadline(&self, slot: SlotId, lcores: u128) -> Result<Option<u64>> {
-        self.await_slot(slot)?;
-        self.segment.catch_up()?;
+    pub(in crate::engine) fn next_deadline(
+        &self,
+        slot: SlotId,
+        lcores: u128,
+    ) -> Result<Option<u64>> {
+        self.0.segment.catch_up()?;
         self.tidy();
         let mut next = NEVER;
-        for lcore in Bits(lcores & self.segment.slot(slot).active()) {
+        for lcore in Bits(lcores & self.0.segment.slot(slot).active()) {
             // Others may go on postponing, so each timer gets one turn at most.
-            let mut slices = self.segment.records.len().div_ceil(SLICE);
+            let mut slices = self.0.segment.records.len().div_ceil(SLICE);
             let id = slot.list(lcore);
             next = next.min(
-                Some(self.segment.list(id).beacon.earliest_loose())
-                    .filter(|&key| key < LATEST)
+                Some(self.0.segment.list(id).beacon.earliest_loose())
+                    .filter(|&time| time < LATEST)
                     .unwrap_or(NEVER),
             );
             next = next.min(loop {
-                let Some(list) = self.lock_list_unless_stalled(id, Patience::Brief)? else {
+                let Some(list) = self.lock_unless_stalled(id, Patience::Brief)? else {
                     break self.earliest_by_records(id);
                 };
                 match self.settle(&list, &mut { NEVER })? {
                     Settled::Partly(_) if slices > 0 => slices -= 1,
-                    Settled::Done(key) | Settled::Partly(key) => break key,
+                    Settled::Done(time) | Settled::Partly(time) => break time,
                 }
             });
         }
@@ -50,9 +53,9 @@ impl<H: Host> Engine<'_, H> {
     #[cold]
     fn earliest_by_records(&self, id: ListId) -> u64 {
         let armed =
-            self.segment.states().filter(|(_, state)| state.needs_entry() && state.list() == id);
+            self.0.segment.states().filter(|(_, state)| state.needs_entry() && state.list() == id);
         armed
-            .map(|(index, _)| self.segment.records[index as usize].deadline().get())
+            .map(|(index, _)| self.0.segment.records[index as usize].deadline())
             .fold(NEVER, u64::min)
     }
 
@@ -62,10 +65,11 @@ impl<H: Host> Engine<'_, H> {
     pub fn settle_before_sleep(&self, watched: &[(SlotId, u128)], horizon: &mut u64) -> bool {
         let mut more = false;
         for &(slot, lcores) in watched {
-            for id in Bits(lcores & self.segment.slot(slot).active()).map(|lcore| slot.list(lcore))
+            for id in
+                Bits(lcores & self.0.segment.slot(slot).active()).map(|lcore| slot.list(lcore))
             {
-                if self.segment.list(id).beacon.earliest() < *horizon
-                    && let Some(list) = self.try_lock_list(id)
+                if self.0.segment.list(id).beacon.earliest() < *horizon
+                    && let Some(list) = self.try_lock(id)
                 {
                     more |= matches!(self.settle(&list, horizon), Ok(Settled::Partly(_)));
                 }
@@ -80,26 +84,26 @@ impl<H: Host> Engine<'_, H> {
         let mut moves = 0;
         loop {
             let front = list.skiplist.front()?;
-            let key = front.map_or(NEVER, |front| front.key);
-            if key > list.list.beacon.earliest() {
-                list.list.beacon.set_earliest(key);
+            let time = front.map_or(NEVER, |front| front.time);
+            if time > list.list.beacon.earliest() {
+                list.list.beacon.set_earliest(time);
             }
-            let Some(front) = front.filter(|_| key < *horizon) else {
-                return Ok(Settled::Done(key));
+            let Some(front) = front.filter(|_| time < *horizon) else {
+                return Ok(Settled::Done(time));
             };
             if moves == SLICE {
-                return Ok(Settled::Partly(key));
+                return Ok(Settled::Partly(time));
             }
-            let (timer, state) = self.timer_at(front.timer)?;
-            let deadline = timer.record.deadline().get().min(LATEST);
+            let (timer, state) = self.records().read(front.timer)?;
+            let deadline = timer.deadline().min(LATEST);
             if !state.is_in_place() {
                 self.evict(list, timer, front.entry())?;
-            } else if state.is_pending_on(list.id) && deadline > key {
+            } else if state.is_pending_on(list.id) && deadline > time {
                 list.move_front(front, deadline)?;
                 *horizon = deadline.min(*horizon);
             } else {
-                *horizon = key;
-                return Ok(Settled::Done(key));
+                *horizon = time;
+                return Ok(Settled::Done(time));
             }
             moves += 1;
         }

@@ -1,7 +1,7 @@
 //! The tables of slots and callback IDs. One lock guards changes to both; look-ups take none.
 
-use crate::engine::Engine;
-use crate::engine::locking::{Guard, Patience};
+use super::lists::Lists;
+use super::peer::{Guard, Patience, Peer};
 use crate::format::{CALLBACKS, CallbackId, LCORES, SPARES, Slot, SlotId, SlotKind, Status};
 use crate::{Fault, Host, Result};
 
@@ -40,37 +40,31 @@ impl Slot {
     }
 }
 
-impl<H: Host> Engine<'_, H> {
-    pub(in crate::engine) fn lock_registry(&self, patience: Patience) -> Result<Guard<'_>> {
-        self.lock(&self.segment.tables.registry, patience, || {
+pub struct Registry<'e, 'a, H>(pub(super) &'e Peer<'a, H>);
+
+impl<'e, 'a, H: Host> Registry<'e, 'a, H> {
+    fn lists(&self) -> Lists<'e, 'a, H> {
+        Lists(self.0)
+    }
+
+    pub(super) fn lock(&self, patience: Patience) -> Result<Guard<'a>> {
+        self.0.lock(&self.0.segment.tables.registry, patience, || {
             self.reopen_slots();
             Ok(())
         })
     }
 
     /// Undoes a `free_slot` that was cut short. The caller holds the registry's lock.
-    pub(in crate::engine) fn reopen_slots(&self) {
-        for slot in self.segment.tables.slots.iter() {
+    fn reopen_slots(&self) {
+        for slot in self.0.segment.tables.slots.iter() {
             if let (id, Status::Closing) = slot.tenancy.get() {
                 slot.tenancy.set(id, Status::Open);
             }
         }
     }
 
-    #[inline(always)]
-    pub fn check_callback(&self, callback: CallbackId) -> Result<()> {
-        let known = u32::from(callback.0) < self.segment.tables.header.callbacks.load();
-        if known { Ok(()) } else { Err(Fault::UnknownCallback) }
-    }
-
-    /// Every registered callback ID.
-    pub(in crate::engine) fn callbacks(&self) -> impl Iterator<Item = CallbackId> + use<H> {
-        let registered = self.segment.tables.header.callbacks.load().min(CALLBACKS as u32);
-        (0..registered as u16).map(CallbackId)
-    }
-
     pub fn find_callback(&self, name: &str) -> Option<CallbackId> {
-        let tables = self.segment.tables;
+        let tables = self.0.segment.tables;
         let mut registered = tables.callbacks.iter().take(tables.header.callbacks.load() as usize);
         registered.position(|callback| callback.name.is(name)).map(|id| CallbackId(id as u16))
     }
@@ -80,44 +74,35 @@ impl<H: Host> Engine<'_, H> {
         if let Some(known) = self.find_callback(name) {
             return Ok(known);
         }
-        let _registry = self.lock_registry(Patience::Full)?;
+        let _registry = self.lock(Patience::Full)?;
         self.find_callback(name).map(Ok).unwrap_or_else(|| {
-            let count = &self.segment.tables.header.callbacks;
+            let count = &self.0.segment.tables.header.callbacks;
             let id = count.get();
             if id as usize >= CALLBACKS {
                 return Err(Fault::CallbacksFull);
             }
-            self.segment.tables.callbacks[id as usize].name.set(name);
-            self.segment.start_queue(CallbackId(id as u16));
+            self.0.segment.tables.callbacks[id as usize].name.set(name);
+            self.0.segment.start_queue(CallbackId(id as u16));
             // Commit. A death before it leaves a name and a queue that the next registration overwrites.
             count.store(id + 1);
             Ok(CallbackId(id as u16))
         })
     }
 
-    /// Whether `slot` is allocated, even if somebody is trying to free it.
-    #[inline(always)]
-    pub fn check_slot(&self, slot: SlotId) -> Result<()> {
-        let entry = self.segment.slot(slot);
-        let live = entry.tenancy.is_open_as(slot.0) || entry.id() == Some(slot);
-        if live { Ok(()) } else { Err(Fault::StaleSlot) }
-    }
-
     /// Waits out an attempt to free `slot`, and says whether the slot is still there.
-    pub(in crate::engine) fn await_slot(&self, slot: SlotId) -> Result<()> {
-        let tenancy = &self.segment.slot(slot).tenancy;
-        if tenancy.is_open_as(slot.0) {
+    pub(super) fn await_slot(&self, slot: SlotId) -> Result<()> {
+        if self.0.is_open(slot) {
             return Ok(());
         }
-        self.check_slot(slot)?;
-        let _registry = self.lock_registry(Patience::Full)?;
-        if tenancy.is_open_as(slot.0) { Ok(()) } else { Err(Fault::StaleSlot) }
+        self.0.check_slot(slot)?;
+        let _registry = self.lock(Patience::Full)?;
+        if self.0.is_open(slot) { Ok(()) } else { Err(Fault::StaleSlot) }
     }
 
     pub fn find_slot(&self, name: &str) -> Option<SlotId> {
         let named =
             |slot: &Slot| slot.id().filter(|&id| slot.name.is(name) && slot.id() == Some(id));
-        self.segment.tables.slots[1..].iter().find_map(named)
+        self.0.segment.tables.slots[1..].iter().find_map(named)
     }
 
     /// Allocates the lowest free slot. An empty name is nobody's. An adapter starts stopped.
@@ -127,14 +112,14 @@ impl<H: Host> Engine<'_, H> {
         kind: SlotKind,
         adapter: AdapterSettings,
     ) -> Result<SlotId> {
-        let _registry = self.lock_registry(Patience::Full)?;
+        let _registry = self.lock(Patience::Full)?;
         if !name.is_empty() && self.find_slot(name).is_some() {
             return Err(Fault::NameTaken);
         }
-        let mut slots = self.segment.tables.slots.iter().enumerate();
+        let mut slots = self.0.segment.tables.slots.iter().enumerate();
         let (index, slot) = slots.find(|(_, slot)| slot.id().is_none()).ok_or(Fault::SlotsFull)?;
         let generation = match slot.tenancy.get().0 {
-            0 => self.segment.salt,
+            0 => self.0.segment.salt,
             previous => SlotId(previous).generation() + 1,
         };
         let id = SlotId::new(index, kind, generation);
@@ -144,15 +129,15 @@ impl<H: Host> Engine<'_, H> {
         self.reset_counters(id);
         // Commit. A death before it leaves the slot vacant.
         slot.tenancy.set(id.0, Status::Open);
-        self.ring(id, !0);
+        self.lists().ring(id, !0);
         Ok(id)
     }
 
     fn reset_counters(&self, id: SlotId) {
-        let slot = self.segment.slot(id);
+        let slot = self.0.segment.slot(id);
         slot.retries.set(0);
         for lcore in (0..LCORES).filter(|lcore| slot.active() >> lcore & 1 != 0) {
-            let list = self.segment.list(id.list(lcore));
+            let list = self.0.segment.list(id.list(lcore));
             let counts = [
                 &list.intent.armed,
                 &list.intent.cancelled,
@@ -173,11 +158,12 @@ impl<H: Host> Engine<'_, H> {
             // Arms wait while a slot is closing, so that is neither tried in vain nor kept up
             // for a paused process.
             match self
+                .0
                 .check_slot(id)
                 .and_then(|()| self.check_unused(id))
                 .and_then(|()| self.close_slot(id))
             {
-                Err(Fault::Locked(_)) if self.host.wait(&mut wait) => {}
+                Err(Fault::Locked(_)) if self.0.host.wait(&mut wait) => {}
                 outcome => return outcome,
             }
         }
@@ -185,7 +171,7 @@ impl<H: Host> Engine<'_, H> {
 
     fn check_unused(&self, id: SlotId) -> Result<()> {
         // The end of a freed timer's last delivery touches no list.
-        let states = self.segment.states().filter(|(_, state)| state.is_allocated());
+        let states = self.0.segment.states().filter(|(_, state)| state.is_live());
         match states.filter(|(_, s)| s.is_armed() && s.list().slot() == id.index()).count() {
             0 => Ok(()),
             timers => Err(Fault::SlotInUse(timers as u32)),
@@ -193,8 +179,8 @@ impl<H: Host> Engine<'_, H> {
     }
 
     fn close_slot(&self, id: SlotId) -> Result<()> {
-        let _registry = self.lock_registry(Patience::Poller)?;
-        let tenancy = &self.segment.slot(id).tenancy;
+        let _registry = self.lock(Patience::Poller)?;
+        let tenancy = &self.0.segment.slot(id).tenancy;
         if !tenancy.close(id.0) {
             return Err(Fault::StaleSlot);
         }
@@ -202,16 +188,16 @@ impl<H: Host> Engine<'_, H> {
         crate::sync::fence();
         // An arm checks the slot under its list's lock or a spare. Once each lock has been ours, every arm
         // has either committed or will find the slot closing.
-        let settle = |lcore| self.lock_list(id.list(lcore), Patience::Poller).map(drop);
+        let settle = |lcore| self.lists().lock(id.list(lcore), Patience::Poller).map(drop);
         let spares = || {
             let in_slot = |&number: &usize| {
-                self.segment.tables.spares[number]
+                self.0.segment.tables.spares[number]
                     .stands_in_for()
                     .is_some_and(|list| list.slot() == id.index())
             };
             (0..SPARES)
                 .filter(in_slot)
-                .try_for_each(|number| self.lock_spare(number, Patience::Poller).map(drop))
+                .try_for_each(|number| self.lists().lock_spare(number, Patience::Poller).map(drop))
         };
         let outcome = (0..LCORES)
             .try_for_each(settle)
@@ -219,16 +205,16 @@ impl<H: Host> Engine<'_, H> {
             .and_then(|()| self.check_unused(id));
         // Commit. After a death before it, the registry's repair opens the slot again.
         tenancy.set(id.0, if outcome.is_ok() { Status::Vacant } else { Status::Open });
-        self.ring(id, !0);
+        self.lists().ring(id, !0);
         outcome
     }
 
     /// Tells the service cores to leave a slot alone, or to serve it again.
     pub fn set_stopped(&self, id: SlotId, stopped: bool) -> Result<()> {
-        let _registry = self.lock_registry(Patience::Full)?;
-        self.check_slot(id)?;
-        self.segment.slot(id).stopped.store(stopped.into());
-        self.ring(id, !0);
+        let _registry = self.lock(Patience::Full)?;
+        self.0.check_slot(id)?;
+        self.0.segment.slot(id).stopped.store(stopped.into());
+        self.lists().ring(id, !0);
         Ok(())
     }
 }

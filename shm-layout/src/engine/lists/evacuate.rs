@@ -5,10 +5,10 @@
 //! skiplist is as good as ever when its holder goes on. The progress is in the list, so any poller
 //! can take the work over. It counts for one stall only: during that, nothing new can be filed.
 
+use super::Lists;
 use crate::Host;
-use crate::engine::Engine;
-use crate::engine::locking::PAUSED_AFTER;
-use crate::format::{ListId, NEVER};
+use crate::engine::peer::PAUSED_AFTER;
+use crate::format::*;
 
 /// How far ahead one search looks, in nanoseconds, and at least how far for each record. The
 /// searches then take about 2% of a CPU.
@@ -17,15 +17,15 @@ const WINDOW_PER_RECORD: u64 = 200;
 /// How soon a sleeper tries a stalled lock again, in nanoseconds: later as the stall goes on.
 const RETRY: std::ops::RangeInclusive<u64> = 50_000..=4_000_000;
 
-impl<H: Host> Engine<'_, H> {
+impl<'a, H: Host> Lists<'_, 'a, H> {
     /// What a poll at `now` does about a list that it could not lock: nothing, until the holder seems
     /// paused, and then a search of up to `slice` records. Returns whether that found a timer.
     #[cold]
     pub(in crate::engine) fn evacuate(&self, id: ListId, now: u64, slice: usize) -> bool {
         // What cannot be mapped cannot be delivered here either.
-        let _ = self.segment.catch_up();
-        let (list, time) = (self.segment.list(id), self.host.now());
-        let (lock, records) = (list.lock.word(), self.segment.records.len());
+        let _ = self.0.segment.catch_up();
+        let (list, time) = (self.0.segment.list(id), self.0.host.now());
+        let (lock, records) = (list.lock.word(), self.0.segment.records.len());
         let Some(stall) = lock.stall() else { return false };
         let retry_at = time + (lock.stalled_for(time) / 4).clamp(*RETRY.start(), *RETRY.end());
         list.beacon.retry_lock_at.set(retry_at);
@@ -44,11 +44,11 @@ impl<H: Host> Engine<'_, H> {
         // The holder may have gone on for a moment, and armed the timer that it names.
         let mut earliest = NEVER;
         for index in (start as u32..end as u32).chain(list.intent.timer()) {
-            let Ok((timer, state)) = self.timer_at(index) else { continue };
-            let deadline = timer.record.deadline().get();
+            let Ok((timer, state)) = self.records().read(index) else { continue };
+            let deadline = timer.deadline();
             let soon_due = deadline <= horizon && state.list() == id && state.needs_entry();
-            if soon_due && !self.segment.is_in_loose_set(index) {
-                self.segment.add_to_loose_set(index);
+            if soon_due && !self.0.segment.is_in_loose_set(index) {
+                self.0.segment.add_to_loose_set(index);
             }
             earliest = if soon_due { earliest.min(deadline) } else { earliest };
         }
