@@ -49,7 +49,7 @@ pub(crate) unsafe trait Growing: Sized {
     /// # Safety
     ///
     /// The pointer contract, for all of `'a`.
-    #[inline(always)]
+    #[inline]
     unsafe fn exact<'a>(from: *const Self) -> Option<&'a Self> {
         // SAFETY: the size comes first, and says whether the rest is there.
         unsafe {
@@ -130,13 +130,13 @@ pub(crate) unsafe trait Growing: Sized {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn required<T>(pointer: Option<T>, name: &str) -> Result<T> {
     pointer.ok_or_else(|| Failure::null(name))
 }
 
 /// Writes an output that may be null.
-#[inline(always)]
+#[inline]
 pub(crate) fn give_if_wanted<T>(output: Option<&mut MaybeUninit<T>>, value: T) {
     if let Some(output) = output {
         output.write(value);
@@ -169,12 +169,12 @@ pub(crate) unsafe fn give_bytes(
     Ok(bytes.len() as c_int)
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn flag(is_set: bool, flag: u64) -> u64 {
     if is_set { flag } else { 0 }
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn check_flags(flags: u64, known: u64) -> Result<()> {
     if flags & !known == 0 { Ok(()) } else { Err(Failure::unknown("flags", flags)) }
 }
@@ -196,7 +196,7 @@ pub(crate) unsafe fn burst<'a, T>(timers: *const T, count: usize) -> Result<&'a 
 }
 
 /// A duration for which zero means the default.
-#[inline(always)]
+#[inline]
 pub(crate) fn duration_if_set(nanos: u64) -> Option<Duration> {
     (nanos != 0).then(|| Duration::from_nanos(nanos))
 }

@@ -68,7 +68,7 @@ impl From<Lcores> for shmtimer_lcores_t {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn lists(client: &Client, lcores: Option<&shmtimer_lcores_t>) -> Lcores {
     match lcores.map(|lcores| lcores.bits.map(u128::from)) {
         Some([low, high]) => Lcores::from_bits(high << 64 | low),
@@ -76,7 +76,7 @@ pub(crate) fn lists(client: &Client, lcores: Option<&shmtimer_lcores_t>) -> Lcor
     }
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn lcore(id: u32) -> Result<Lcore> {
     u8::try_from(id).ok().and_then(Lcore::new).ok_or_else(|| {
         Failure::new(libc::EINVAL, format_args!("there is no lcore {id}; choose from 0 to 127"))

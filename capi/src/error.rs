@@ -42,7 +42,7 @@ pub(crate) type Result<T> = std::result::Result<T, Failure>;
 
 impl Failure {
     /// What C is to see.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn code(self) -> c_int {
         -self.0
     }

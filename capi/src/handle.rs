@@ -151,7 +151,7 @@ impl<K: Kind, T: Send + Sync> Pinned<'_, K, T> {
         self.place.state.load(SeqCst) == self.handle
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn check_open(&self) -> Result<()> {
         if self.is_open() { Ok(()) } else { Err(not_open::<K>(self.handle)) }
     }
@@ -179,7 +179,7 @@ impl<K: Kind, T: Send + Sync> Deref for Pinned<'_, K, T> {
 }
 
 impl<K: Kind, T: Send + Sync> Drop for Pinned<'_, K, T> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         self.unpin();
     }

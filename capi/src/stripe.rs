@@ -12,7 +12,7 @@ pub(crate) const STRIPES: usize = 128;
 static TAKERS: [AtomicUsize; STRIPES] = [const { AtomicUsize::new(0) }; STRIPES];
 
 /// The calling thread's stripe.
-#[inline(always)]
+#[inline]
 pub(crate) fn mine() -> usize {
     let me = identity();
     let home = me.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - STRIPES.ilog2());

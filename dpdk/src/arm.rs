@@ -18,7 +18,7 @@ use crate::timer::{Address, Settings, State, Status, Timer};
 
 /// Every record is a one-shot. A periodic timer is armed again after each callback, and the engine
 /// leaves that for the next poll: one tick for each call of manage.
-#[inline(always)]
+#[inline]
 pub fn arming(slot: SlotId, list: usize, deadline: u64, address: Address) -> Arming {
     let (callback, arg) = (CallbackId::DEFAULT, address.0);
     Arming { slot, lcore: list, deadline, schedule: None, callback, arg, free_on_delivery: true }

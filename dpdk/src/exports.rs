@@ -49,7 +49,7 @@ fn insist(attempt: impl Fn(Service) -> Result) {
     });
 }
 
-#[inline(always)]
+#[inline]
 fn own_lcore() -> Result<u32> {
     match eal::lcore() {
         eal::ANY_LCORE => Err(Refusal::NotAnLcore),
@@ -72,7 +72,7 @@ unsafe fn lcore_list<'a>(lcores: *const c_uint, count: c_int) -> Result<&'a [c_u
     if valid { Ok(lcores) } else { Err(Refusal::NoSuchLcore) }
 }
 
-#[inline(always)]
+#[inline]
 fn settings(ticks: u64, kind: c_uint, function: *mut c_void, arg: *mut c_void) -> Settings {
     let period = if kind == PERIODICAL { ticks } else { 0 };
     Settings { expire: eal::cycles().saturating_add(ticks), period, function, arg }

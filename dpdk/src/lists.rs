@@ -31,19 +31,19 @@ impl Lists {
     }
 
     /// The list of `lcore`, unless nothing has ever been armed there.
-    #[inline(always)]
+    #[inline]
     pub fn find(&self, lcore: u32) -> Result<Option<usize>> {
         self.look_up(lcore, false)
     }
 
     /// The list of `lcore` as a set, which is empty if it has none.
-    #[inline(always)]
+    #[inline]
     pub fn set_of(&self, lcore: u32) -> Result<u128> {
         Ok(self.find(lcore)?.map_or(0, |list| 1 << list))
     }
 
     /// The list of `lcore`, which gets one if need be.
-    #[inline(always)]
+    #[inline]
     pub fn claim(&self, lcore: u32) -> Result<usize> {
         self.look_up(lcore, true)?.ok_or(Refusal::TooManyLcores)
     }
@@ -53,7 +53,7 @@ impl Lists {
         self.shared[list].load(SeqCst).saturating_sub(1).into()
     }
 
-    #[inline(always)]
+    #[inline]
     fn look_up(&self, lcore: u32, claim: bool) -> Result<Option<usize>> {
         match self.known.get(lcore as usize).ok_or(Refusal::NoSuchLcore)?.load(Relaxed) {
             UNKNOWN => Ok(self.search(lcore as usize, claim)),

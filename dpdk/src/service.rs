@@ -102,18 +102,18 @@ impl Service {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn eal(self) -> &'static Eal {
         &self.attachment.eal
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn lists(self) -> &'static Lists {
         &self.attachment.lists
     }
 
     /// The slot of data 0, which is never freed.
-    #[inline(always)]
+    #[inline]
     pub fn plain_slot(self) -> SlotId {
         self.attachment.plain_slot
     }
@@ -158,7 +158,7 @@ impl Service {
         next
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn count_manage(self, slot: SlotId, lcore: u32) {
         if let Some(lcore) = self.attachment.lcores.get(lcore as usize) {
             let calls = &lcore.manage_calls[slot.index()];

@@ -59,47 +59,47 @@ impl Timer {
         self.publish(Status::STOPPED);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn status(&self) -> Status {
         Status(self.status.load(Acquire))
     }
 
-    #[inline(always)]
+    #[inline]
     #[must_use]
     pub fn take(&self, seen: Status, new: Status) -> bool {
         self.status.compare_exchange(seen.0, new.0, AcqRel, Relaxed).is_ok()
     }
 
     /// Lets go of the struct. Once it reads as stopped, the program may free it.
-    #[inline(always)]
+    #[inline]
     pub fn publish(&self, status: Status) {
         self.status.store(status.0, Release);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn record(&self) -> TimerId {
         TimerId(self.record.load(Acquire))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn keeper(&self) -> Holder {
         Holder(self.keeper.load(Relaxed) as u32)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn link(&self, record: TimerId, keeper: Holder) {
         self.keeper.store(keeper.0.into(), Relaxed);
         self.record.store(record.0, Release);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn function(&self) -> Option<Function> {
         // SAFETY: the field holds a `rte_timer_cb_t`, which is such a function or null.
         unsafe { std::mem::transmute(self.function.load(Relaxed)) }
     }
 
     /// The deadline comes first: until the record has it too, a repair ignores the rest.
-    #[inline(always)]
+    #[inline]
     pub fn stage(&self, settings: Settings) {
         self.staged.expire.store(settings.expire, Release);
         self.staged.period.store(settings.period, Release);
@@ -118,7 +118,7 @@ impl Timer {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn apply(&self, settings: Settings) {
         self.expire.store(settings.expire, Relaxed);
         self.period.store(settings.period, Relaxed);
@@ -146,22 +146,22 @@ pub struct Status(u64);
 impl Status {
     pub const STOPPED: Self = Self::new(State::Stopped, -2_i16 as u16, Holder::NOBODY);
 
-    #[inline(always)]
+    #[inline]
     const fn new(state: State, owner: u16, holder: Holder) -> Self {
         Self(state as u64 | (owner as u64) << 16 | (holder.0 as u64) << 32)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn pending(lcore: u32) -> Self {
         Self::new(State::Pending, lcore as u16, Holder::NOBODY)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn running(lcore: u32, holder: Holder) -> Self {
         Self::new(State::Running, lcore as u16, holder)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn configured_by(self, holder: Holder) -> Self {
         Self::new(State::Config, (self.0 >> 16) as u16, holder)
     }
@@ -177,7 +177,7 @@ impl Status {
     }
 
     /// The process that has the struct, if one has.
-    #[inline(always)]
+    #[inline]
     pub fn holder(self) -> Option<Holder> {
         matches!(self.state(), State::Running | State::Config)
             .then_some(Holder((self.0 >> 32) as u32))
@@ -192,18 +192,18 @@ pub struct Address(pub u64);
 impl Address {
     const BITS: u32 = 48;
 
-    #[inline(always)]
+    #[inline]
     pub fn new(timer: &Timer, armer: Holder) -> Option<Self> {
         let address = ptr::from_ref(timer).expose_provenance() as u64;
         (address >> Self::BITS == 0).then_some(Self(address | u64::from(armer.0) << Self::BITS))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn pointer(self) -> *const Timer {
         ptr::with_exposed_provenance((self.0 & ((1 << Self::BITS) - 1)) as usize)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_from(self, armer: Holder) -> bool {
         (self.0 >> Self::BITS) as u16 == armer.0 as u16
     }

@@ -149,7 +149,7 @@ impl Inner {
         }))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T> {
         outcome.map_err(|fault| self.error(fault))
     }
@@ -292,7 +292,7 @@ impl Client {
     }
 
     /// Puts a fault of the engine into words.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T> {
         self.0.explain(outcome)
     }

@@ -39,7 +39,7 @@ impl ClientInternals for Client {
         Client::mapping(self)
     }
 
-    #[inline(always)]
+    #[inline]
     fn explain<T>(&self, outcome: Result<T, Fault>) -> Result<T> {
         Client::explain(self, outcome)
     }

@@ -329,7 +329,7 @@ impl Drop for Subscription {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn read_clock(precision: Precision) -> u64 {
     match precision {
         Precision::Exact => clock::now(),

@@ -60,7 +60,7 @@ impl From<Instant> for Deadline {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
 }

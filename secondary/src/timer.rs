@@ -167,13 +167,13 @@ impl Client {
     }
 
     /// Cancels `timer`, whichever slot it is in, and even if its expiry is waiting in a queue.
-    #[inline(always)]
+    #[inline]
     pub fn stop(&self, timer: TimerId) -> Result<StopOutcome> {
         self.stop_within(None, timer)
     }
 
     /// [`Client::stop`], refused if the timer is armed in another slot than `slot`.
-    #[inline(always)]
+    #[inline]
     pub fn alt_stop(&self, slot: SlotId, timer: TimerId) -> Result<StopOutcome> {
         self.stop_within(Some(slot), timer)
     }

@@ -21,13 +21,13 @@ use std::sync::atomic;
 use crate::crash::{before_read, survives_write};
 
 #[cfg(not(feature = "crash-points"))]
-#[inline(always)]
+#[inline]
 fn survives_write() -> bool {
     true
 }
 
 #[cfg(not(feature = "crash-points"))]
-#[inline(always)]
+#[inline]
 fn before_read() {}
 
 macro_rules! word {
@@ -37,13 +37,13 @@ macro_rules! word {
         pub struct $name(atomic::$atomic);
 
         impl $name {
-            #[inline(always)]
+            #[inline]
             pub fn get(&self) -> $int {
                 before_read();
                 self.0.load(Relaxed)
             }
 
-            #[inline(always)]
+            #[inline]
             pub fn set(&self, value: $int) {
                 if survives_write() {
                     self.0.store(value, Relaxed);
@@ -51,20 +51,20 @@ macro_rules! word {
             }
 
             /// A wrapping addition for the holder of the lock that guards this word.
-            #[inline(always)]
+            #[inline]
             pub fn add(&self, amount: $int) {
                 self.set(self.get().wrapping_add(amount));
             }
 
             /// A wrapping subtraction for the holder of the lock that guards this word.
-            #[inline(always)]
+            #[inline]
             pub fn sub(&self, amount: $int) {
                 self.set(self.get().wrapping_sub(amount));
             }
 
             /// Rust defines only relaxed loads on the read-only mappings of observers, so the
             /// acquire is a fence.
-            #[inline(always)]
+            #[inline]
             pub fn load(&self) -> $int {
                 let value = self.get();
                 atomic::fence(Acquire);
@@ -81,37 +81,37 @@ macro_rules! word {
                 }
             }
 
-            #[inline(always)]
+            #[inline]
             #[must_use]
             pub fn cas(&self, old: $int, new: $int) -> bool {
                 !survives_write() || self.0.compare_exchange(old, new, SeqCst, SeqCst).is_ok()
             }
 
-            #[inline(always)]
+            #[inline]
             pub fn swap(&self, new: $int) -> $int {
                 if survives_write() { self.0.swap(new, SeqCst) } else { self.get() }
             }
 
-            #[inline(always)]
+            #[inline]
             pub fn fetch_sub(&self, amount: $int) {
                 self.fetch_add(amount.wrapping_neg());
             }
 
-            #[inline(always)]
+            #[inline]
             pub fn fetch_add(&self, amount: $int) {
                 if survives_write() {
                     self.0.fetch_add(amount, SeqCst);
                 }
             }
 
-            #[inline(always)]
+            #[inline]
             pub fn fetch_or(&self, bits: $int) {
                 if survives_write() {
                     self.0.fetch_or(bits, SeqCst);
                 }
             }
 
-            #[inline(always)]
+            #[inline]
             pub fn fetch_and(&self, bits: $int) {
                 if survives_write() {
                     self.0.fetch_and(bits, SeqCst);
@@ -136,7 +136,7 @@ pub struct Pair {
 
 impl Pair {
     /// Each word as it was at some moment. Only [`Pair::cas`] shows that they belong together.
-    #[inline(always)]
+    #[inline]
     pub fn get(&self) -> (u64, u64) {
         (self.first(), self.second.load())
     }
@@ -152,7 +152,7 @@ impl Pair {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn store_first(&self, value: u64) {
         #[cfg(loom)]
         while !self.cas_first(self.first(), value) {}
@@ -163,19 +163,19 @@ impl Pair {
 
 #[cfg(not(loom))]
 impl Pair {
-    #[inline(always)]
+    #[inline]
     pub fn first(&self) -> u64 {
         self.first.load()
     }
 
-    #[inline(always)]
+    #[inline]
     #[must_use]
     pub fn cas_first(&self, old: u64, new: u64) -> bool {
         self.first.cas(old, new)
     }
 
     /// Sequentially consistent.
-    #[inline(always)]
+    #[inline]
     #[must_use]
     pub fn cas(&self, old: (u64, u64), new: (u64, u64)) -> bool {
         !survives_write() || self.compare_exchange(old, new)
@@ -263,7 +263,7 @@ pub struct Line<T>(T);
 impl<T> Deref for Line<T> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         &self.0
     }
@@ -271,7 +271,7 @@ impl<T> Deref for Line<T> {
 
 /// Keeps a thread's writes on either side in program order, as a repair will assume. A death is like
 /// a signal to that thread, so only the compiler need be told.
-#[inline(always)]
+#[inline]
 pub fn in_order() {
     std::sync::atomic::compiler_fence(SeqCst);
 }
@@ -292,14 +292,14 @@ pub fn relax() {
 }
 
 /// Starts fetching the cache line of `item`.
-#[inline(always)]
+#[inline]
 pub fn prefetch<T>(item: &T) {
     prefetch_to::<3, T>(item);
 }
 
 /// As [`prefetch`], for one of dozens. The first-level cache has room for only a few misses at a
 /// time, so these stop at the second.
-#[inline(always)]
+#[inline]
 pub fn prefetch_in_bulk<T>(item: &T) {
     prefetch_to::<2, T>(item);
 }
@@ -372,7 +372,7 @@ pub fn count_ones(bits: u64) -> usize {
 }
 
 #[cfg(not(all(target_arch = "x86_64", not(target_feature = "popcnt"))))]
-#[inline(always)]
+#[inline]
 pub fn count_ones(bits: u64) -> usize {
     bits.count_ones() as usize
 }
@@ -391,7 +391,7 @@ impl<T: Default, const N: usize> Default for Array<T, N> {
 impl<T, const N: usize> Deref for Array<T, N> {
     type Target = [T; N];
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &[T; N] {
         &self.0
     }

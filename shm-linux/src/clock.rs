@@ -33,7 +33,7 @@ pub fn now() -> u64 {
 }
 
 /// A time that is not before now, and at most 2.5 µs after it.
-#[inline(always)]
+#[inline]
 pub fn not_before_now() -> u64 {
     counter::upper_bound(now)
 }

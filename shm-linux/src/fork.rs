@@ -21,7 +21,7 @@ impl Origin {
     }
 
     /// Whether this process is a forked child of that one.
-    #[inline(always)]
+    #[inline]
     pub fn is_inherited(self) -> bool {
         self.0 != DEPTH.load(Relaxed)
     }

@@ -52,7 +52,7 @@ impl LinuxHost {
     }
 
     /// Whether this process is a forked child of the one that attached.
-    #[inline(always)]
+    #[inline]
     pub fn is_inherited(&self) -> bool {
         self.origin.is_inherited()
     }
@@ -82,7 +82,7 @@ impl Host for LinuxHost {
     type Wait = Option<Instant>;
 
     /// Linux keeps thread ids below 2^22.
-    #[inline(always)]
+    #[inline]
     fn thread(&self) -> u32 {
         if THREAD_ID.get() == 0 {
             THREAD_ID.set(nix::unistd::gettid().as_raw() as u32);

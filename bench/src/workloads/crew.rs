@@ -72,7 +72,7 @@ pub fn distant(rng: &mut Rng) -> Arm {
 
 /// Checks the segment, and returns how many of the first `count` of `timers` are pending.
 pub fn audit(client: &Client, timers: &TimerArray, count: usize) -> Result<usize> {
-    let findings = client.explain(client.engine()?.check())?;
+    let findings = client.explain(client.engine()?.recovery().check())?;
     ensure!(findings.is_empty(), "the segment is unsound: {findings:?}");
     (0..count).map(|timer| Ok(usize::from(client.pending(timers.id(timer))?))).sum()
 }
@@ -149,7 +149,7 @@ impl<'c> Worker<'c> {
     /// The entry of the process table in whose name its list is locked, if that is its own.
     pub fn entry_in_lock(&self) -> Result<Option<&'c format::Process>> {
         let processes = &self.client.engine()?.segment().tables.processes;
-        let holder = self.list.lock.holder().map(|holder| &processes[holder.entry()]);
+        let holder = self.list.lock.holder().map(|holder| &processes[holder.index()]);
         Ok(holder.filter(|process| process.pid.get() == self.process.pid() as u32))
     }
 

@@ -53,7 +53,7 @@ impl Patience {
 pub(super) struct Guard<'a>(&'a Lock);
 
 impl Drop for Guard<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         self.0.release();
     }
@@ -165,7 +165,7 @@ impl<'a, H: Host> Peer<'a, H> {
     }
 
     /// Takes `lock` if nobody holds it, and there is no growth to catch up with.
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_lock<'l>(&self, lock: &'l Lock) -> Option<Guard<'l>> {
         lock.take(Holder::NOBODY, self.me)
             .then(|| Guard(lock))

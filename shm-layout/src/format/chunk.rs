@@ -74,7 +74,7 @@ impl Chunks {
     }
 
     /// Pairs with the `fetch_max` in `map_up_to`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn added(&self) -> usize {
         self.added.load(Acquire) as usize
     }
@@ -88,7 +88,7 @@ impl Chunks {
         &*self.source
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn words(&self, chunk: usize) -> Option<&[U64; CHUNK_WORDS]> {
         // SAFETY: a pointer in the table is to words that were borrowed from `source`, which is
         // neither moved nor changed while `self` lives.

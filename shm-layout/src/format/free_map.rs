@@ -61,7 +61,7 @@ impl<'a> FreeMap<'a> {
     }
 
     /// Call before giving `item` up.
-    #[inline(always)]
+    #[inline]
     pub fn unmark(&self, item: usize) {
         match item.checked_sub(self.first.items) {
             None => self.first.unmark(item),
@@ -74,13 +74,13 @@ impl<'a> FreeMap<'a> {
         word.load() & bit != 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn mark(&self, item: usize) {
         let (word, bit) = self.leaf(item);
         word.fetch_or(bit);
     }
 
-    #[inline(always)]
+    #[inline]
     fn leaf(&self, item: usize) -> (&U64, u64) {
         match item.checked_sub(self.first.items) {
             None => self.first.bit(0, item),
@@ -189,7 +189,7 @@ trait Tree {
     }
 
     /// The word that has bit `index` of a level, and that bit.
-    #[inline(always)]
+    #[inline]
     fn bit(&self, level: usize, index: usize) -> (&U64, u64) {
         (self.word(level, index / 64), 1 << (index % 64))
     }

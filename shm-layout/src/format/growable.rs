@@ -12,7 +12,7 @@ pub trait InChunk: Sized + 'static {
     fn array(chunk: &Chunk) -> &[Self];
 
     /// How many of them come with `timers` added timers.
-    #[inline(always)]
+    #[inline]
     fn added(timers: usize) -> usize {
         timers.div_ceil(CHUNK_TIMERS) * Self::PER_CHUNK
     }
@@ -23,7 +23,7 @@ macro_rules! in_chunk {
         impl InChunk for $item {
             const PER_CHUNK: usize = $len;
 
-            #[inline(always)]
+            #[inline]
             fn array(chunk: &Chunk) -> &[Self] {
                 &*chunk.$field
             }
@@ -67,7 +67,7 @@ impl<'a, T: InChunk> Growable<'a, T> {
     }
 
     /// The part that is in the first extent.
-    #[inline(always)]
+    #[inline]
     pub fn first_extent(&self) -> &'a [T] {
         self.first
     }
@@ -105,7 +105,7 @@ fn unlikely() {}
 impl<T: InChunk> Index<usize> for Growable<'_, T> {
     type Output = T;
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, index: usize) -> &T {
         self.get(index).expect("the index was checked")
     }

@@ -8,7 +8,7 @@ pub struct TimerId(pub u64);
 
 impl TimerId {
     /// Of its record.
-    #[inline(always)]
+    #[inline]
     pub fn index(self) -> u32 {
         self.0 as u32
     }
@@ -21,13 +21,13 @@ impl CallbackId {
     /// Registered from the start, under the name `default`.
     pub const DEFAULT: Self = Self(0);
 
-    #[inline(always)]
+    #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0) % CALLBACKS
     }
 
     /// What a block of its queue has as its owner. Zero is "free".
-    #[inline(always)]
+    #[inline]
     pub fn tag(self) -> u16 {
         self.index() as u16 + 1
     }
@@ -50,7 +50,7 @@ impl SlotId {
         Self(generation << 8 | (kind as u32) << 6 | index as u32)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn index(self) -> usize {
         (self.0 & 63) as usize % SLOTS
     }
@@ -68,7 +68,7 @@ impl SlotId {
         self.0 >> 8
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn list(self, lcore: usize) -> ListId {
         ListId::new(self.index() * LCORES + lcore % LCORES)
     }
@@ -79,7 +79,7 @@ impl SlotId {
 pub struct ListId(u32);
 
 impl ListId {
-    #[inline(always)]
+    #[inline]
     pub fn new(index: usize) -> Self {
         Self((index % LISTS) as u32)
     }
@@ -88,23 +88,23 @@ impl ListId {
         (0..LISTS).map(Self::new)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize % LISTS
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn slot(self) -> usize {
         self.index() / LCORES
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn lcore(self) -> usize {
         self.index() % LCORES
     }
 
     /// What a block or node of this list has as its owner. Zero is "free".
-    #[inline(always)]
+    #[inline]
     pub fn tag(self) -> u16 {
         self.0 as u16 + 1
     }
@@ -123,7 +123,7 @@ impl Holder {
         Self(((self.0 >> 8) % 0xff_ffff + 1) << 8 | index as u32)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn index(self) -> usize {
         (self.0 & 0xff) as usize % PROCESSES
     }

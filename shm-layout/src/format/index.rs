@@ -27,12 +27,12 @@ pub struct Entry {
 
 impl Entry {
     /// When a poll should look at the timer. That is its deadline, unless it has been postponed.
-    #[inline(always)]
+    #[inline]
     pub fn time(&self) -> u64 {
         u64::from(self.high.get()) << 32 | u64::from(self.low.get())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set(&self, time: u64, timer: u32) {
         self.low.set(time as u32);
         self.high.set((time >> 32) as u32);
@@ -105,12 +105,12 @@ pub struct Bookmark {
 }
 
 impl Bookmark {
-    #[inline(always)]
+    #[inline]
     pub fn width(&self) -> u64 {
         self.width.get().into()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn block(&self) -> Option<u32> {
         self.block.get().checked_sub(1)
     }

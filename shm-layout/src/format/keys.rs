@@ -299,7 +299,7 @@ impl<'a> Segment<'a> {
         (self.tables.keys.levels.load() as usize).min(LEVEL_CHUNKS.len())
     }
 
-    #[inline(always)]
+    #[inline]
     fn probe(&self, level: usize, home: usize) -> Result<Probe<'a>> {
         let chunk = LEVEL_STARTS[level] + ((home / CHUNK_BUCKETS) & (LEVEL_CHUNKS[level] - 1));
         Ok(Probe { buckets: self.chunk(chunk)?.ok_or(Damage::Keys)?.as_chunks().0, home })

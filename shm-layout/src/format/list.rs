@@ -25,7 +25,7 @@ pub struct List {
 
 impl List {
     /// Names a timer, before its `entry` here is removed or replaced. Only the lock's holder may.
-    #[inline(always)]
+    #[inline]
     pub fn begin_removing(&self, timer: u32, entry: u32) {
         self.intent.entry.set(entry);
         self.intent.begin(timer, self.head.len.get().wrapping_sub(1));
@@ -60,25 +60,25 @@ pub struct Beacon {
 
 impl Beacon {
     /// No time in the skiplist is earlier. Only the holder of the lock changes it.
-    #[inline(always)]
+    #[inline]
     pub fn earliest(&self) -> u64 {
         !self.earliest.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set_earliest(&self, time: u64) {
         self.earliest.set(!time);
     }
 
     /// No loose timer of this list is due earlier. It is `NEVER` only if there is none.
-    #[inline(always)]
+    #[inline]
     pub fn earliest_loose(&self) -> u64 {
         !self.loose.second.load()
     }
 
     /// No timer of this list is due earlier. A loose one may just be moving into the skiplist, so
     /// the order of the two reads matters.
-    #[inline(always)]
+    #[inline]
     pub fn earliest_of_all(&self) -> u64 {
         self.earliest_loose().min(self.earliest())
     }
@@ -107,13 +107,13 @@ impl Beacon {
     }
 
     /// Whether a poll that may be under way would take a timer with this deadline.
-    #[inline(always)]
+    #[inline]
     pub fn has_polled(&self, deadline: u64) -> bool {
         deadline <= self.polls.second.get()
     }
 
     /// The present epoch, which a late timer notes so that a poll can tell that it is too new.
-    #[inline(always)]
+    #[inline]
     pub fn epoch(&self) -> u32 {
         (self.polls.first() as u32) << 2
     }
@@ -148,7 +148,7 @@ impl Intent {
     /// As `from`: blocks are being linked or unlinked, which only a rebuild can repair.
     pub const RELINKING: u32 = u32::MAX;
 
-    #[inline(always)]
+    #[inline]
     pub fn begin(&self, timer: u32, len_without: u32) {
         self.step.store(u64::from(len_without) << 32 | u64::from(timer + 1));
     }

@@ -17,13 +17,13 @@ pub struct Lock {
 pub struct LockWord(u64);
 
 impl LockWord {
-    #[inline(always)]
+    #[inline]
     pub fn holder(self) -> Option<Holder> {
         Holder(self.0 as u32).some()
     }
 
     /// A number that tells this stall from others, if there is one.
-    #[inline(always)]
+    #[inline]
     pub fn stall(self) -> Option<u32> {
         Some((self.0 >> 32) as u32).filter(|&mark| mark != 0)
     }
@@ -41,12 +41,12 @@ fn mark(now: u64) -> u32 {
 }
 
 impl Lock {
-    #[inline(always)]
+    #[inline]
     pub fn word(&self) -> LockWord {
         LockWord(self.word.load())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn holder(&self) -> Option<Holder> {
         self.word().holder()
     }
@@ -59,7 +59,7 @@ impl Lock {
     }
 
     /// Takes the lock if it is still as in `seen`, whose holder is nobody or dead.
-    #[inline(always)]
+    #[inline]
     #[must_use]
     pub fn take_from(&self, seen: LockWord, me: Holder) -> bool {
         self.word.cas(seen.0, me.0.into())
@@ -77,7 +77,7 @@ impl Lock {
         self.word.store(seen.0);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn release(&self) {
         self.word.store(0);
     }

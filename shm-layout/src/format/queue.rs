@@ -36,7 +36,7 @@ pub struct Queue {
 
 impl Queue {
     /// Whether it has no post, not even a stale one.
-    #[inline(always)]
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.head.cursor().place == self.tail.cursor().place
     }
@@ -54,18 +54,19 @@ impl Queue {
 pub struct QueueEnd {
     pub lock: Line<Lock>,
     cursor: U64,
-    /// At the head: the position in its block up to which records have been prefetched.
+    /// At the head: the position, counted from the start of its block, up to which
+    /// records have been prefetched.
     pub prefetched: U32,
 }
 
 impl QueueEnd {
-    #[inline(always)]
+    #[inline]
     pub fn cursor(&self) -> Cursor {
         let word = self.cursor.load();
         Cursor { place: QueuePlace(word as u32), count: (word >> 32) as u32 }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set_cursor(&self, cursor: Cursor) {
         self.cursor.store(u64::from(cursor.count) << 32 | u64::from(cursor.place.0));
     }
@@ -85,22 +86,22 @@ pub struct Cursor {
 pub struct QueuePlace(pub u32);
 
 impl QueuePlace {
-    #[inline(always)]
+    #[inline]
     pub fn new(block: u32, position: usize) -> Self {
         Self(block << 6 | position as u32)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn block(self) -> u32 {
         self.0 >> 6
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn position(self) -> usize {
         self.0 as usize % 64
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn next(self) -> Self {
         Self(self.0.wrapping_add(1))
     }

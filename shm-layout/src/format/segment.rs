@@ -158,7 +158,7 @@ impl<'a> Segment<'a> {
     }
 
     /// Whether growth has added timers that this process has not mapped.
-    #[inline(always)]
+    #[inline]
     pub fn is_behind(&self) -> bool {
         let added = self.tables.header.added.get();
         added != 0 && added as usize > self.chunks.added()
@@ -166,7 +166,7 @@ impl<'a> Segment<'a> {
 
     /// Maps what growth has added. Call it after reading an index that another process wrote, or
     /// after taking the lock under which it did, and before changing anything.
-    #[inline(always)]
+    #[inline]
     pub fn catch_up(&self) -> Result<()> {
         if self.is_behind() { self.map_chunks() } else { Ok(()) }
     }
@@ -181,7 +181,7 @@ impl<'a> Segment<'a> {
         self.chunks.map_up_to(added, &self.tables.directory)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn list(&self, list: ListId) -> &'a List {
         &self.tables.lists[list.index()]
     }
@@ -198,12 +198,12 @@ impl<'a> Segment<'a> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn slot(&self, slot: SlotId) -> &'a Slot {
         &self.tables.slots[slot.index()]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn callback(&self, callback: CallbackId) -> &'a Callback {
         &self.tables.callbacks[callback.index()]
     }

@@ -18,7 +18,7 @@ impl Lateness {
     const FIRST_BOUND: u64 = 256;
 
     /// Bucket `n` takes what is under `256 << n` nanoseconds, and the last takes the rest.
-    #[inline(always)]
+    #[inline]
     pub fn bucket(late: u64) -> usize {
         let doublings = u64::BITS - (late / Self::FIRST_BOUND).leading_zeros();
         (doublings as usize).min(LATENESS_BUCKETS - 1)

@@ -31,7 +31,7 @@ pub struct Tables {
 impl Tables {
     /// Where `list` counts for `callback`. Each slot's rows start 37 after the last one's, so the
     /// lists that are used most, those of low lcores in low slots, each have their own.
-    #[inline(always)]
+    #[inline]
     pub fn tally(&self, list: ListId, callback: CallbackId) -> Option<&Tally> {
         self.tallies[list.index() * (LCORES + 37) / LCORES % LCORES].get(callback.index())
     }
@@ -118,7 +118,7 @@ pub enum Status {
 pub struct Tenancy(U64);
 
 impl Tenancy {
-    #[inline(always)]
+    #[inline]
     fn pack(id: u32, status: Status) -> u64 {
         (status as u64) << 32 | u64::from(id)
     }
@@ -133,7 +133,7 @@ impl Tenancy {
         (word as u32, status)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_open_as(&self, id: u32) -> bool {
         self.0.load() == Self::pack(id, Status::Open)
     }
@@ -205,7 +205,7 @@ impl Slot {
         (status != Status::Vacant).then_some(SlotId(id))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn active(&self) -> u128 {
         u128::from(self.active[1].get()) << 64 | u128::from(self.active[0].get())
     }

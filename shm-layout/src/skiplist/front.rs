@@ -31,14 +31,14 @@ pub struct Front<'a> {
 
 impl Front<'_> {
     /// For [`Skiplist::remove`].
-    #[inline(always)]
+    #[inline]
     pub fn entry(self) -> u32 {
         self.first.id * BLOCK_ENTRIES as u32 + self.position as u32
     }
 }
 
 impl<'a> Skiplist<'a> {
-    #[inline(always)]
+    #[inline]
     pub fn front(self) -> Result<Option<Front<'a>>> {
         self.front_in(&mut None)
     }
@@ -97,7 +97,7 @@ impl<'a> Skiplist<'a> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn position_at(self, cursor: usize) -> usize {
         usize::from(self.head.order[cursor % BLOCK_ENTRIES].get()) % BLOCK_ENTRIES
     }

@@ -53,17 +53,17 @@ pub struct Skiplist<'a> {
 }
 
 impl<'a> Skiplist<'a> {
-    #[inline(always)]
+    #[inline]
     pub fn new(segment: &'a Segment<'a>, list: ListId) -> Self {
         Self::of(segment, segment.list(list))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn of(segment: &'a Segment<'a>, list: &'a List) -> Self {
         Self { segment, head: &list.head }
     }
 
-    #[inline(always)]
+    #[inline]
     fn tag(self) -> u16 {
         self.head.tag.get()
     }
@@ -79,13 +79,13 @@ impl<'a> Skiplist<'a> {
         usize::from(block.owner.load()).checked_sub(1).map(ListId::new)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn len(self) -> u32 {
         self.head.len.get()
     }
 
     /// Whether [`Skiplist::start`] has given it a block.
-    #[inline(always)]
+    #[inline]
     pub fn is_started(self) -> bool {
         self.head.blocks.get() != 0
     }
@@ -125,7 +125,7 @@ impl<'a> Skiplist<'a> {
         if sparse || self.has_too_many_blocks() { self.tidy(id) } else { Ok(()) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_too_many_blocks(self) -> bool {
         self.len() < self.head.least_len.get()
     }
@@ -176,19 +176,19 @@ impl<'a> Skiplist<'a> {
 }
 
 /// Whether a timer's entry lies among so many others that a poll could not move them all in time.
-#[inline(always)]
+#[inline]
 pub fn is_crowded(record: &Record) -> bool {
     record.link.get() & CROWDED != 0
 }
 
 /// How a record names position 0 of block `id`.
-#[inline(always)]
+#[inline]
 fn first_entry(id: u32, block: &Block) -> u32 {
     (id * BLOCK_ENTRIES as u32) | (u32::from(block.crowded.get()) << CROWDED.trailing_zeros())
 }
 
 /// The block and the position that a record names.
-#[inline(always)]
+#[inline]
 fn locate(entry: u32) -> (u32, usize) {
     ((entry & !CROWDED) / BLOCK_ENTRIES as u32, entry as usize % BLOCK_ENTRIES)
 }

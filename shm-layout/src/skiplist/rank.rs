@@ -75,7 +75,7 @@ fn sort(entries: &Lanes<Entry>, occupied: u64) -> Lanes<u8> {
 }
 
 /// Numbers that sort as the times do, but for new ties.
-#[inline(always)]
+#[inline]
 fn shorten(times: &Lanes<u64>) -> Lanes<i16> {
     let min = times.iter().fold(u64::MAX, |min, &time| min.min(time));
     let spread = times.iter().fold(0, |bits, time| bits | (time - min));

@@ -15,17 +15,17 @@ const LARGE_HEIGHT: u32 = 3;
 const BATCH: u32 = 16;
 
 impl Skiplist<'_> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_large(self) -> bool {
         self.head.height.get() >= LARGE_HEIGHT
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn staging(self) -> Option<u32> {
         self.head.staging.get().checked_sub(1)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_staging(self, block: u32) -> bool {
         self.staging() == Some(block)
     }

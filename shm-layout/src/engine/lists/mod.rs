@@ -34,19 +34,19 @@ pub(super) struct ListGuard<'a> {
 }
 
 impl<'a> ListGuard<'a> {
-    #[inline(always)]
+    #[inline]
     pub fn new(segment: &'a Segment<'a>, id: ListId, list: &'a List, guard: Guard<'a>) -> Self {
         Self { id, list, skiplist: Skiplist::of(segment, list), _guard: guard }
     }
 
     /// Whether a poller is waiting for this lock.
-    #[inline(always)]
+    #[inline]
     pub fn is_wanted(&self) -> bool {
         self.list.lock.wanted.get() != 0
     }
 
     /// Names a timer that has no entry here, before it is given one.
-    #[inline(always)]
+    #[inline]
     pub fn begin_filing(&self, timer: Timer) {
         self.list.intent.begin(timer.index, self.skiplist.len());
         in_order();
@@ -54,7 +54,7 @@ impl<'a> ListGuard<'a> {
 
     /// Names a timer that has an entry here, before that is removed or replaced. Returns the entry,
     /// since the record is anybody's after a commit.
-    #[inline(always)]
+    #[inline]
     pub fn begin_removing(&self, timer: Timer) -> u32 {
         let entry = timer.record.link.get();
         self.list.begin_removing(timer.index, entry);
@@ -75,7 +75,7 @@ impl<'a> ListGuard<'a> {
         self.skiplist.insert(time, timer.index)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_armed(&self, segment: &Segment, callback: CallbackId) {
         self.list.intent.armed.add(1);
         if !segment.tables.tally(self.id, callback).is_some_and(|t| t.armed.add_for(self.id)) {
@@ -83,7 +83,7 @@ impl<'a> ListGuard<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_cancelled(&self, segment: &Segment, callback: CallbackId) {
         self.list.intent.cancelled.add(1);
         if !segment.tables.tally(self.id, callback).is_some_and(|t| t.cancelled.add_for(self.id)) {
@@ -159,7 +159,7 @@ impl<'e, 'a, H: Host> Lists<'e, 'a, H> {
     }
 
     /// Locks a list if nobody holds it, and no poller waits for it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_lock(&self, id: ListId) -> Option<ListGuard<'e>> {
         let list = self.0.segment.list(id);
         let guard = (list.lock.wanted.get() == 0).then(|| self.0.try_lock(&list.lock))??;

@@ -54,7 +54,7 @@ impl<'a, H: Host> Queues<'_, 'a, H> {
     }
 
     /// For a queue that is empty. Fails if that may only be because nobody can post to it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn check_tail(&self, callback: CallbackId) -> Result<()> {
         let holder = self.paused_tail(self.queue(callback)).and_then(LockWord::holder);
         holder.map_or(Ok(()), |holder| Err(Fault::Locked(holder)))

@@ -30,7 +30,7 @@ impl<'a, H: Host> Queues<'_, 'a, H> {
     }
 
     /// Whether a take might find anything. It takes no lock and writes nothing.
-    #[inline(always)]
+    #[inline]
     pub fn has_posts(&self, callback: CallbackId) -> bool {
         !self.queue(callback).is_empty()
     }
@@ -125,7 +125,10 @@ impl<'a, H: Host> Queues<'_, 'a, H> {
             queue.compacting.set(0);
         }
         let place = QueuePlace::new(id, 0);
-        queue.head.prefetched.set(0);
+        queue
+            .head
+            .prefetched
+            .set(queue.head.prefetched.get().saturating_sub(QUEUE_BLOCK_ENTRIES as u32));
         // Commit. A death after it leaves the old block to the head's repair.
         queue.head.set_cursor(Cursor { place, ..cursor });
         self.release_queue_block(left);
@@ -152,7 +155,7 @@ impl<'a, H: Host> Queues<'_, 'a, H> {
     }
 
     /// Starts fetching the records that the head, which is at `place` in `block`, comes to next.
-    #[inline(always)]
+    #[inline]
     fn prefetch_records(
         &self,
         queue: &Queue,
@@ -160,22 +163,27 @@ impl<'a, H: Host> Queues<'_, 'a, H> {
         place: QueuePlace,
         tail: QueuePlace,
     ) {
-        let is_last = tail.block() == place.block();
-        let published = if is_last { tail.position() } else { QUEUE_BLOCK_ENTRIES };
-        let ahead =
-            queue.head.prefetched.get() as usize..published.min(place.position() + LOOKAHEAD);
-        let Some(posts) = block.posts.get(ahead.clone()) else { return };
-        let records = posts
-            .iter()
-            .filter_map(|post| self.0.segment.records.get(Post(post.get()).index() as usize));
-        records.for_each(prefetch_for_write);
-        queue.head.prefetched.set(ahead.end as u32);
-        if ahead.start == 0
-            && !is_last
-            && let Some(next) =
-                self.0.segment.queue_blocks.get(block.next.get().wrapping_sub(1) as usize)
+        let prefetched = &queue.head.prefetched;
+        let fetch = |block: &QueueBlock, id: u32, skipped: usize| {
+            let published = if tail.block() == id { tail.position() } else { QUEUE_BLOCK_ENTRIES };
+            let start = (prefetched.get() as usize).checked_sub(skipped)?;
+            let end = published.min((place.position() + LOOKAHEAD).checked_sub(skipped)?);
+            let indices = block.posts.get(start..end)?.iter().map(|post| Post(post.get()).index());
+            indices
+                .filter_map(|index| self.0.segment.records.get(index as usize))
+                .for_each(prefetch_for_write);
+            prefetched.set((skipped + end) as u32);
+            Some(())
+        };
+        fetch(block, place.block(), 0);
+        if tail.block() != place.block()
+            && let id = block.next.get().wrapping_sub(1)
+            && let Some(next) = self.0.segment.queue_blocks.get(id as usize)
         {
-            next.posts.iter().step_by(7).for_each(prefetch);
+            if place.position() == 0 {
+                next.posts.iter().step_by(7).for_each(prefetch);
+            }
+            fetch(next, id, QUEUE_BLOCK_ENTRIES);
         }
     }
 }

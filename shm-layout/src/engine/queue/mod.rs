@@ -49,14 +49,14 @@ impl<'e, 'a, H: Host> Queues<'e, 'a, H> {
     }
 
     /// Call when a timer has left state `old` by anything but its delivery.
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_withdrawal(&self, old: State) {
         if old.is(Phase::Queued) {
             self.queue(old.callback()).withdrawn.fetch_add(1);
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn queue(&self, callback: CallbackId) -> &'a Queue {
         &self.0.segment.callback(callback).queue
     }
@@ -71,7 +71,7 @@ impl<'e, 'a, H: Host> Queues<'e, 'a, H> {
     }
 
     /// One of the blocks of a queue.
-    #[inline(always)]
+    #[inline]
     fn queue_block(&self, callback: CallbackId, id: u32) -> Result<&'a QueueBlock> {
         let block = self.0.segment.queue_blocks.get(id as usize);
         let ours = |block: &&QueueBlock| block.owner.get() & !QueueBlock::JOINING == callback.tag();

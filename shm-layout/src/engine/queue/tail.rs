@@ -32,7 +32,7 @@ impl<'a> Tail<'a> {
         Ok(Self { callback, end, block, cursor, _guard })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.cursor.place.position() == QUEUE_BLOCK_ENTRIES
     }

@@ -47,7 +47,7 @@ impl<'a> Timer<'a> {
 }
 
 impl<'a> Handle<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn timer(self) -> Timer<'a> {
         Timer { record: self.record, index: self.name as u32 }
     }
@@ -77,7 +77,7 @@ impl<'e, 'a> Records<'e, 'a> {
     }
 
     /// The allocation that `id` would name. [`Handle::state`] says whether it still lasts.
-    #[inline]
+    #[inline(always)]
     pub fn find(self, id: TimerId) -> Result<Handle<'a>> {
         let record = self.timer(id.0 as u32)?.record;
         Ok(Handle { record, name: id.0.wrapping_sub(u64::from(self.0.salt) << 32) })
@@ -89,7 +89,7 @@ impl<'e, 'a> Records<'e, 'a> {
     }
 
     /// A record that growth may have added since this process last caught up.
-    #[inline]
+    #[inline(always)]
     fn timer(self, index: u32) -> Result<Timer<'a>> {
         let record = self.0.records.get(index as usize).map_or_else(|| self.added(index), Ok)?;
         Ok(Timer { record, index })
@@ -104,7 +104,7 @@ impl<'e, 'a> Records<'e, 'a> {
     }
 
     /// A record that an index in the segment names, and its state.
-    #[inline]
+    #[inline(always)]
     pub fn read(self, index: u32) -> Result<(Timer<'a>, State)> {
         let record = self.0.records.get(index as usize).ok_or(Damage::Record)?;
         Ok((Timer { record, index }, record.state()))
@@ -129,24 +129,24 @@ impl<'e, 'a> Records<'e, 'a> {
     #[must_use]
     pub fn commit(self, timer: Timer<'a>, change: Change) -> bool {
         let (old, new) = (change.before(), change.after());
-        // Left in place, it would have its thread take the timer's next delivery for its own.
-        let runner = (old.is(Phase::Running) && !new.is(Phase::Running)).then(|| {
+        let mut wiped = None;
+        if change.leaves_running() {
+            // Left in place, the runner would take the timer's next delivery for its own.
             let word = self.runner_word(timer, old);
-            let runner = word.get();
+            wiped = Some((word, word.get()));
             word.set(0);
-            (word, runner)
-        });
+        }
         if new.has(Flags::LOOSE) {
             self.add_loose(timer, new, change.deadline().unwrap_or_else(|| timer.deadline()));
         }
         if !timer.record.commit(change) {
-            runner.inspect(|&(word, runner)| word.set(runner));
+            wiped.inspect(|&(word, runner)| word.set(runner));
             return false;
         }
         if new.has(Flags::LOOSE) {
             self.add_loose(timer, new, timer.deadline());
         }
-        if new.is(Phase::Freeing) {
+        if change.leads_to(Phase::Freeing) && !old.is(Phase::Freeing) {
             self.release(timer, new);
         }
         true
@@ -181,18 +181,19 @@ impl<'e, 'a> Records<'e, 'a> {
     /// Commits a `take` for `thread`, and returns the new state.
     #[inline(always)]
     pub fn start_running(self, timer: Timer<'a>, take: Change, thread: u32) -> Option<State> {
-        self.commit(timer, take).then(|| {
-            let word = match take.after().has(Flags::FILED | Flags::PERIODIC) {
-                true => &self.detail(timer).note,
-                false => &timer.record.link,
-            };
-            word.store(Runner::new(thread).0);
-            take.after()
-        })
+        if !self.commit(timer, take) {
+            return None;
+        }
+        let word = match take.after().has(Flags::FILED | Flags::PERIODIC) {
+            true => &self.detail(timer).note,
+            false => &timer.record.link,
+        };
+        word.store(Runner::new(thread).0);
+        Some(take.after())
     }
 
     /// Where a timer that is `running` has its [`Runner`]. Its entry may have been taken away since.
-    #[inline]
+    #[inline(always)]
     pub fn runner_word(self, timer: Timer<'a>, running: State) -> &'a U32 {
         let may_be_in_link = !running.has(Flags::FILED | Flags::PERIODIC);
         match may_be_in_link && Runner::is_in(timer.record.link.load()) {

@@ -23,7 +23,7 @@ impl<'a> Records<'_, 'a> {
         self.win(index, by, owned).inspect(|_| self.0.free_records.mark(index as usize))
     }
 
-    #[inline(always)]
+    #[inline]
     fn win(self, index: u32, by: Holder, owned: bool) -> Option<Timer<'a>> {
         let (timer, _) = self.read(index).ok()?;
         self.update(timer, |state| state.is(Phase::Free).then(|| state.claim(by)))?;

@@ -132,7 +132,9 @@ impl<'a, H: Host> Engine<'a, H> {
             to.count_armed(&self.segment, arming.callback);
         }
         if committed && !stays {
-            from.map_or(Ok(()), |from| from.skiplist.remove(entry))?;
+            if let Some(from) = from {
+                from.skiplist.remove(entry)?;
+            }
             to.skiplist.insert(target.deadline, timer.index)?;
         }
         Ok(committed)
@@ -170,7 +172,7 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Whether nothing but the state and the deadline need change. Ask it after reading the state.
-    #[inline]
+    #[inline(always)]
     fn is_direct(&self, timer: Timer, arming: &Arming) -> bool {
         let has_schedule = |schedule| self.records().detail(timer).schedule() == Ok(schedule);
         timer.record.arg.load() == arming.arg
@@ -179,7 +181,7 @@ impl<'a, H: Host> Engine<'a, H> {
     }
 
     /// Whether a poll that may be under way would find `arming` due.
-    #[inline]
+    #[inline(always)]
     fn is_late(&self, arming: &Arming) -> bool {
         self.segment.list(arming.list()).beacon.has_polled(arming.target().deadline)
             && arming.slot.kind() != SlotKind::Served
@@ -293,7 +295,7 @@ impl<'a, H: Host> Engine<'a, H> {
         self.unless_full(|| self.arm_claim(|| self.claim_near(home, owned), &arming))
     }
 
-    #[inline(always)]
+    #[inline]
     fn claim_near(&self, home: u32, owned: bool) -> Result<Timer<'a>> {
         let at_home = self.records().claim_at(home, self.me, owned);
         at_home.map_or_else(|| self.records().claim(self.me, owned), Ok)
@@ -403,7 +405,7 @@ impl<'a, H: Host> Engine<'a, H> {
 
 /// Whether a timer's entry will do for `target`. A periodic timer's may be at a later tick than its
 /// deadline, and will not.
-#[inline]
+#[inline(always)]
 fn postpones(timer: Timer, old: State, target: Target) -> bool {
     target.kind != Flags::PERIODIC
         && old.is_armed_for(target)

@@ -39,14 +39,21 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Ends a timer's arming, which must be in slot `within` if one is given.
     #[inline(always)]
     pub fn cancel(&self, id: TimerId, within: Option<SlotId>) -> Result<Found> {
-        let handle = self.records().find(id).ok();
-        let ended = handle.and_then(|handle| self.end_as_expected(handle, within, Fate::Idle));
-        ended.unwrap_or_else(|| self.cancel_unexpected(id, within))
+        if let Ok(handle) = self.records().find(id)
+            && let Some(outcome) = self.end_as_expected(handle, within, Fate::Idle)
+        {
+            return outcome.map(|()| Found::Cancelled);
+        }
+        self.cancel_unexpected(id, within)
     }
 
     #[inline(never)]
     fn cancel_unexpected(&self, id: TimerId, within: Option<SlotId>) -> Result<Found> {
         within.map_or(Ok(()), |slot| self.check_slot(slot))?;
+        let handle = self.records().find(id)?;
+        if handle.state()?.is(Phase::Idle) {
+            return Ok(Found::NotPending);
+        }
         let check = |state: State| match within {
             Some(slot) if state.is_armed() && slot.index() != state.list().slot() => {
                 Err(Fault::WrongSlot)
@@ -54,7 +61,7 @@ impl<'a, H: Host> Engine<'a, H> {
             _ => Ok(()),
         };
         let lock = |id| self.lists().lock_unless_stalled(id, Patience::Brief);
-        self.end(self.records().find(id)?, Fate::Idle, check, lock)
+        self.end(handle, Fate::Idle, check, lock)
     }
 
     /// Ends a timer that is pending just as this thread's last was, if nobody else wants its list.
@@ -67,7 +74,7 @@ impl<'a, H: Host> Engine<'a, H> {
         handle: Handle<'a>,
         within: Option<SlotId>,
         fate: Fate,
-    ) -> Option<Result<Found>> {
+    ) -> Option<Result<()>> {
         let timer = handle.timer();
         if timer.state().shape() != EXPECTED.get() {
             return None;
@@ -87,14 +94,15 @@ impl<'a, H: Host> Engine<'a, H> {
             return None;
         }
         let entry = list.begin_removing(timer);
-        self.records().commit(timer, self.ending(old, fate, Filing::Locked)).then(|| {
-            list.count_cancelled(&self.segment, old.callback());
-            list.skiplist.remove(entry).map(|()| Found::Cancelled)
-        })
+        if !self.records().commit(timer, self.ending(old, fate, Filing::Locked)) {
+            return None;
+        }
+        list.count_cancelled(&self.segment, old.callback());
+        Some(list.skiplist.remove(entry))
     }
 
-    #[inline]
-    pub(super) fn ending(&self, old: State, fate: Fate, filing: Filing) -> Change {
+    #[inline(always)]
+    fn ending(&self, old: State, fate: Fate, filing: Filing) -> Change {
         if fate == Fate::Idle { old.stop(filing) } else { old.free(self.me, filing) }
     }
 
@@ -106,8 +114,10 @@ impl<'a, H: Host> Engine<'a, H> {
             Err(fault) if fault.is_out_of_reach() => Ok(None),
             list => list.map(Some),
         };
-        let ended = self.end_as_expected(handle, None, Fate::Free);
-        ended.unwrap_or_else(|| self.end(handle, Fate::Free, |_| Ok(()), lock))
+        match self.end_as_expected(handle, None, Fate::Free) {
+            Some(outcome) => outcome.map(|()| Found::Cancelled),
+            None => self.end(handle, Fate::Free, |_| Ok(()), lock),
+        }
     }
 
     /// Frees each of `ids`, and returns whether all are gone. Only damage keeps one.
@@ -121,7 +131,7 @@ impl<'a, H: Host> Engine<'a, H> {
     pub fn withdraw(&self, id: TimerId) -> Result<()> {
         let handle = self.records().find(id)?;
         let ended = self.end_as_expected(handle, None, Fate::Free);
-        ended.unwrap_or_else(|| self.withdraw_unexpected(handle)).map(drop)
+        ended.unwrap_or_else(|| self.withdraw_unexpected(handle).map(drop))
     }
 
     #[inline(never)]

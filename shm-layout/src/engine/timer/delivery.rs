@@ -1,6 +1,6 @@
 //! An expiry in the hands of the application, from a poll or from a queue.
 
-use super::{Engine, Fate};
+use super::Engine;
 use crate::engine::records::Timer;
 use crate::format::*;
 use crate::{Host, Result};
@@ -190,10 +190,20 @@ impl<'a, H: Host> Engine<'a, H> {
     /// Ends a timer's last delivery, unless it is no longer `running`.
     #[inline(always)]
     pub(super) fn retire(&self, timer: Timer<'a>, running: State) -> bool {
-        match running.has(Flags::FREE_ON_DELIVERY | Flags::DOOMED | Flags::KEYED) {
-            true => self.records().commit(timer, self.ending(running, Fate::Free, Filing::Kept)),
-            false => self.records().commit(timer, self.ending(running, Fate::Idle, Filing::Kept)),
+        // With no entry, there is nothing to lock.
+        if !running.has(Flags::FILED | Flags::FREE_ON_DELIVERY | Flags::DOOMED | Flags::KEYED) {
+            self.records().commit(timer, running.stop(Filing::Locked))
+        } else if running.has(Flags::FREE_ON_DELIVERY | Flags::DOOMED | Flags::KEYED) {
+            self.records().commit(timer, running.free(self.me, Filing::Kept))
+        } else {
+            self.retire_filed(timer, running)
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn retire_filed(&self, timer: Timer<'a>, running: State) -> bool {
+        self.records().commit(timer, running.stop(Filing::Kept))
     }
 
     /// Takes a delivery away from the calling thread, so that any one thread can end it. The receipt

@@ -121,12 +121,12 @@ impl<'e, 'a, H: Host> Taker<'e, 'a, H> {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn has_budget(&self) -> bool {
         self.left != 0 && self.moves_left != 0
     }
 
-    #[inline(always)]
+    #[inline]
     fn is_served(&self) -> bool {
         self.slot.kind() == SlotKind::Served
     }

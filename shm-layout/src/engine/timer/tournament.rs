@@ -64,7 +64,7 @@ impl Tournament {
         self.least + (FARTHEST - 1)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn winner(&self) -> Player {
         self.unpack(self.nodes[0])
     }
@@ -84,12 +84,12 @@ impl Tournament {
         self.unpack(winner)
     }
 
-    #[inline(always)]
+    #[inline]
     fn pack(&self, Player { time, number }: Player) -> u64 {
         time.saturating_sub(self.least).min(FARTHEST) << NUMBER_BITS | number as u64
     }
 
-    #[inline(always)]
+    #[inline]
     fn unpack(&self, node: u64) -> Player {
         Player { time: self.least + (node >> NUMBER_BITS), number: node as usize % LCORES }
     }

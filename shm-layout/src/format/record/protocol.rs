@@ -106,6 +106,8 @@ pub struct Change {
     old: State,
     new: State,
     deadline: Option<u64>,
+    /// What the compiler can tell from this, it need not work out from the bits.
+    rule: &'static Rule,
 }
 
 /// The flags that end with an arming.
@@ -116,11 +118,11 @@ impl Record {
     /// Returns false, having changed nothing, if the state is no longer the one that was read.
     #[inline(always)]
     #[must_use]
-    pub(crate) fn commit(&self, Change { old, new, deadline }: Change) -> bool {
+    pub(crate) fn commit(&self, change @ Change { old, new, deadline, .. }: Change) -> bool {
         match deadline {
             Some(deadline) => self.words.cas((old.0, self.deadline()), (new.0, deadline)),
             // Nobody but its agent can change such a record.
-            None if new.is(Free) && !old.has(Flags::FILED | Flags::LOOSE) => {
+            None if change.leads_to(Free) && !old.has(Flags::FILED | Flags::LOOSE) => {
                 self.words.store_first(new.0);
                 true
             }
@@ -140,6 +142,21 @@ impl Change {
         self.new
     }
 
+    #[inline(always)]
+    pub fn leads_to(self, phase: Phase) -> bool {
+        match self.rule.to {
+            [] => self.new.is(phase),
+            [only] => *only == phase,
+            several => has(several, phase) && self.new.is(phase),
+        }
+    }
+
+    /// Whether it ends a delivery.
+    #[inline(always)]
+    pub fn leaves_running(self) -> bool {
+        has(self.rule.from, Running) && self.old.is(Running) && !self.leads_to(Running)
+    }
+
     /// The new deadline, if it sets one.
     #[inline]
     pub fn deadline(self) -> Option<u64> {
@@ -152,9 +169,14 @@ impl Change {
     }
 
     /// Sets the two flags that speak of the entry.
-    #[inline]
+    #[inline(always)]
     fn filed(self, filing: Filing) -> Self {
-        let (has, needs) = (self.old.has(Flags::FILED), self.new.needs_entry());
+        let is_delivering =
+            self.leads_to(Parked) || self.leads_to(Queued) || self.leads_to(Running);
+        let needs = (self.leads_to(Pending) || is_delivering && self.new.has(Flags::PERIODIC))
+            && !self.new.has(Flags::DOOMED);
+        debug_assert_eq!(needs, self.new.needs_entry());
+        let has = self.old.has(Flags::FILED);
         let (filed, loose) = match filing {
             Filing::Locked => (needs, false),
             Filing::Kept if has && needs => (true, self.old.has(Flags::LOOSE)),
@@ -165,13 +187,19 @@ impl Change {
     }
 }
 
+/// As `contains`, in a form that folds away.
+#[inline(always)]
+fn has(phases: &[Phase], phase: Phase) -> bool {
+    phases.iter().fold(0, |set, &each| set | 1 << each as u32) >> phase as u32 & 1 != 0
+}
+
 impl State {
-    #[inline]
+    #[inline(always)]
     fn change(self, row: Row, new: Self) -> Change {
-        let Rule { name, from, to, .. } = RULES[row as usize];
+        let rule @ Rule { name, from, to, .. } = &RULES[row as usize];
         let arrives = || to.contains(&new.phase()) || to.is_empty() && new.phase() == self.phase();
         debug_assert!(from.contains(&self.phase()) && arrives(), "{name}: {self:x?} to {new:x?}");
-        Change { old: self, new, deadline: None }
+        Change { old: self, new, deadline: None, rule }
     }
 
     #[inline]
@@ -206,7 +234,7 @@ impl State {
     }
 
     /// For a timer that has the argument and the period of its new arming already.
-    #[inline]
+    #[inline(always)]
     pub fn arm(self, target: Target, filing: Filing) -> Change {
         let pending = self.afresh(Pending).aimed_at(target);
         self.change(Row::arm, pending).at(target.deadline).filed(filing)
@@ -239,19 +267,19 @@ impl State {
         self.change(Row::unpark, self.becoming(Pending)).filed(Filing::Loose)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn post(self, filing: Filing) -> Change {
         self.change(Row::post, self.becoming(Queued).without(Flags::LATE)).filed(filing)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take(self, by: Holder, filing: Filing) -> Change {
         let running = self.becoming(Running).without(Flags::LATE).with_agent(by.index());
         self.change(Row::take, running).filed(filing)
     }
 
     /// Ends a periodic timer's delivery, and has it wait in `phase` for its `next` tick.
-    #[inline]
+    #[inline(always)]
     pub fn tick(self, phase: Phase, next: u64) -> Change {
         let waiting = self.becoming(phase).without(Flags::REDELIVERED);
         self.change(Row::tick, waiting).at(next).filed(Filing::Kept)
@@ -272,13 +300,13 @@ impl State {
         self.change(Row::mark_stopped, self.with(Flags::STOPPED))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn stop(self, filing: Filing) -> Change {
         self.change(Row::stop, self.afresh(Idle)).filed(filing)
     }
 
     /// If that leaves an entry behind, the timer is only doomed.
-    #[inline]
+    #[inline(always)]
     pub fn free(self, by: Holder, filing: Filing) -> Change {
         let new = match filing != Filing::Locked && self.has(Flags::FILED) {
             true => self.afresh(Idle).with(Flags::DOOMED),
