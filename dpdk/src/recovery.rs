@@ -116,12 +116,14 @@ impl Service {
     /// The record of a reset whose process died before it could write down the id.
     fn find_unlinked(self, timer: &Timer) -> Option<TimerId> {
         let segment = self.engine.segment();
-        let (index, _) = segment.states().find(|&(index, state)| {
-            let record = &segment.records[index as usize];
-            state.is_armed()
+        // Each id is read first, so that it is stale if what follows is another timer's.
+        let mut records =
+            (0..).zip(segment.records).map(|(index, record)| (segment.timer_id(index), record));
+        let found = records.find(|(_, record)| {
+            record.state().visible().is_armed()
                 && ptr::eq(Address(record.arg.get()).pointer(), timer)
                 && timer.staged_for(record.deadline()).is_some()
-        })?;
-        Some(segment.timer_id(index))
+        });
+        found.map(|(id, _)| id)
     }
 }

@@ -112,7 +112,7 @@ impl Subscription {
     }
 
     /// Waits for an expiry for at most `timeout`, appends to `batch` as many as are then waiting,
-    /// up to `limit`, and returns how many.
+    /// up to `limit`, and returns how many. An error means that it has appended none.
     pub fn recv_batch<'a>(
         &'a self,
         batch: &mut Vec<Delivery<'a>>,

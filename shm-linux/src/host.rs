@@ -63,9 +63,9 @@ impl LinuxHost {
         self.tokens.with_file(|_| ())
     }
 
-    /// Whether some process or thread is using the token of `entry`, as one that reclaims it does.
-    pub fn token_is_in_use(&self, entry: usize) -> bool {
-        self.tokens.is_in_use(entry)
+    /// Whether some process or thread is using the token of `process`, as one that reclaims it does.
+    pub fn token_is_in_use(&self, process: usize) -> bool {
+        self.tokens.is_in_use(process)
     }
 
     /// Sends the wake-ups that could not be sent before. A primary calls it now and then.
@@ -90,16 +90,16 @@ impl Host for LinuxHost {
         THREAD_ID.get()
     }
 
-    fn take_token(&self, entry: usize) -> bool {
-        self.tokens.take(entry)
+    fn take_token(&self, process: usize) -> bool {
+        self.tokens.take(process)
     }
 
-    fn return_token(&self, entry: usize) {
-        self.tokens.give_back(entry);
+    fn return_token(&self, process: usize) {
+        self.tokens.give_back(process);
     }
 
-    fn token_is_held(&self, entry: usize) -> bool {
-        self.tokens.is_held_elsewhere(entry)
+    fn token_is_held(&self, process: usize) -> bool {
+        self.tokens.is_held_elsewhere(process)
     }
 
     /// Yields at first, for a holder that was only preempted; then sleeps ever longer.

@@ -1,6 +1,6 @@
 //! Liveness.
 //!
-//! The token of process entry `n` is an open-file-description lock on byte `n` of the segment's
+//! The token of the process at index `n` is an open-file-description lock on byte `n` of the segment's
 //! file. The kernel drops it when the process dies, whatever its namespaces. It is taken on a
 //! description opened for that alone: the one that was mapped lives on in any child's mapping.
 //!
@@ -109,63 +109,63 @@ impl Tokens {
         self.with_file(|file| file.read_exact_at(&mut [0], 0))?
     }
 
-    pub fn take(&self, entry: usize) -> bool {
+    pub fn take(&self, process: usize) -> bool {
         let mut state = self.lock();
-        if let Some(token) = &mut state.held[entry] {
+        if let Some(token) = &mut state.held[process] {
             return !std::mem::replace(&mut token.in_use, true);
         }
-        let taken = self.ask(&mut state, |file| set(file, entry, libc::F_WRLCK)).unwrap_or(false);
+        let taken = self.ask(&mut state, |file| set(file, process, libc::F_WRLCK)).unwrap_or(false);
         if taken {
-            state.held[entry] = Some(Token { description: state.current.clone(), in_use: true });
+            state.held[process] = Some(Token { description: state.current.clone(), in_use: true });
         }
         taken
     }
 
-    pub fn give_back(&self, entry: usize) {
+    pub fn give_back(&self, process: usize) {
         let mut state = self.lock();
-        let Some(token) = &mut state.held[entry] else { return };
+        let Some(token) = &mut state.held[process] else { return };
         match token.description.descriptor.get() {
-            Ok(file) if set(file, entry, libc::F_UNLCK) => state.held[entry] = None,
+            Ok(file) if set(file, process, libc::F_UNLCK) => state.held[process] = None,
             _ => token.in_use = false,
         }
     }
 
-    /// Whether another attachment holds the token of `entry`. In doubt, one does.
-    pub fn is_held_elsewhere(&self, entry: usize) -> bool {
+    /// Whether another attachment holds the token of `process`. In doubt, one does.
+    pub fn is_held_elsewhere(&self, process: usize) -> bool {
         let mut state = self.lock();
-        state.held[entry].is_none()
-            && self.ask(&mut state, |file| token_is_held(file, entry)).unwrap_or(true)
+        state.held[process].is_none()
+            && self.ask(&mut state, |file| token_is_held(file, process)).unwrap_or(true)
     }
 
     /// Whether it is certain that no process holds that token.
-    pub fn is_free(&self, entry: usize) -> bool {
+    pub fn is_free(&self, process: usize) -> bool {
         let mut state = self.lock();
-        state.held[entry].is_none()
-            && self.ask(&mut state, |file| !token_is_held(file, entry)).unwrap_or(false)
+        state.held[process].is_none()
+            && self.ask(&mut state, |file| !token_is_held(file, process)).unwrap_or(false)
     }
 
     /// Whether anybody, even another thread of this attachment, is known to be using that token.
-    pub fn is_in_use(&self, entry: usize) -> bool {
+    pub fn is_in_use(&self, process: usize) -> bool {
         let mut state = self.lock();
-        match &state.held[entry] {
+        match &state.held[process] {
             Some(token) => token.in_use,
-            None => self.ask(&mut state, |file| token_is_held(file, entry)).unwrap_or(false),
+            None => self.ask(&mut state, |file| token_is_held(file, process)).unwrap_or(false),
         }
     }
 }
 
-fn byte(entry: usize, kind: i32) -> libc::flock {
+fn byte(process: usize, kind: i32) -> libc::flock {
     let (l_type, l_whence) = (kind as libc::c_short, libc::SEEK_SET as libc::c_short);
-    libc::flock { l_type, l_whence, l_start: entry as libc::off_t, l_len: 1, l_pid: 0 }
+    libc::flock { l_type, l_whence, l_start: process as libc::off_t, l_len: 1, l_pid: 0 }
 }
 
-fn set(segment: &File, entry: usize, kind: i32) -> bool {
-    fcntl(segment, FcntlArg::F_OFD_SETLK(&byte(entry, kind))).is_ok()
+fn set(segment: &File, process: usize, kind: i32) -> bool {
+    fcntl(segment, FcntlArg::F_OFD_SETLK(&byte(process, kind))).is_ok()
 }
 
-/// Whether a description other than `segment`'s holds the token of `entry`. In doubt, one does.
-pub fn token_is_held(segment: &File, entry: usize) -> bool {
-    let mut lock = byte(entry, libc::F_WRLCK);
+/// Whether a description other than `segment`'s holds the token of `process`. In doubt, one does.
+pub fn token_is_held(segment: &File, process: usize) -> bool {
+    let mut lock = byte(process, libc::F_WRLCK);
     let answered = fcntl(segment, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok();
     !answered || i32::from(lock.l_type) != libc::F_UNLCK
 }

@@ -93,18 +93,20 @@ pub fn soonest(segment: &Segment, limit: usize) -> Vec<PendingTimer> {
     };
     let mut best = BinaryHeap::new();
     for (index, state) in segment.states().filter(|(_, s)| s.is_allocated() && s.is_armed()) {
+        // Read before the state is read again, so that it is this timer's.
+        let id = segment.timer_id(index).0;
         if let Some(deadline) = deadline(segment, index, state) {
-            best.push((caller_clock(state), deadline, index, state));
+            best.push((caller_clock(state), deadline, index, id, state));
         }
         if best.len() > limit {
             best.pop();
         }
     }
-    let describe = |(caller_clock, deadline_ns, index, state): (bool, u64, u32, State)| {
+    let describe = |(caller_clock, deadline_ns, index, id, state): (bool, u64, u32, u64, State)| {
         let detail = &segment.details[index as usize];
         let owner = segment.owner_of(index);
         PendingTimer {
-            id: TimerId::from_bits(segment.timer_id(index).0).to_string(),
+            id: TimerId::from_bits(id).to_string(),
             stage: match state.phase() {
                 Phase::Pending => Stage::Waiting,
                 Phase::Running => Stage::Running,

@@ -4,6 +4,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use shmtimer::internal::ClientInternals;
 use shmtimer::{Arm, CallbackId, CoreMap, Error, Lcores, SlotKind, StopOutcome, Subscription};
 use shmtimer_primary::PrimaryOptions;
 
@@ -106,6 +107,21 @@ fn an_unfinished_delivery_goes_to_the_next_subscriber_marked() {
     drop(quitter);
     let again = next(&service.subscribe());
     assert!(again.timer() == timer && again.is_redelivered());
+}
+
+#[test]
+fn a_batch_that_meets_damage_returns_what_it_has_taken_and_the_next_fails() {
+    let service = Service::start();
+    let expiries = service.subscribe();
+    (0..100).for_each(|n| _ = service.serve(at(n)));
+    service.await_queued(100);
+    let link = &service.client.engine().unwrap().segment().queue_blocks[0].next;
+    let (next, mut batch) = (link.swap(0), Vec::new());
+    let taken = expiries.recv_batch(&mut batch, 100, PATIENCE).unwrap();
+    assert!((1..100).contains(&taken) && taken == batch.len());
+    assert!(expiries.recv_batch(&mut batch, 100, PATIENCE).is_err());
+    link.store(next);
+    assert_eq!(expiries.recv_batch(&mut batch, 100, PATIENCE).unwrap(), 100 - taken);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A spinlock that names its holder. `engine/locking.rs` has what a waiter does.
+//! A spinlock that names its holder. `engine/peer.rs` has what a waiter does.
 
 use super::Holder;
 use crate::sync::{U32, U64};

@@ -27,7 +27,7 @@ pub struct Queue {
     /// Set after a death, which may have upset the counts, until the queue is next emptied.
     pub miscounted: U32,
     /// How many expiries it could not take at once, wrapping.
-    pub held: U32,
+    pub parked: U32,
     /// For searches past a stalled head: the record to go on from, and how things stood when one last
     /// found nothing.
     pub search_from: U32,

@@ -272,7 +272,7 @@ shared! {
     Slot: 320 { tenancy stopped counts_unreceived adapter_ticks adapter_tick adapter_capacity adapter_periodic adapter_created retries name bell }
     QueueBlock: 256 { owner next posts }
     QueueEnd: 128 { lock prefetched }
-    Queue: 320 { head tail subscriber shared withdrawn blocks compacting miscounted held search_from searched }
+    Queue: 320 { head tail subscriber shared withdrawn blocks compacting miscounted parked search_from searched }
     Mailbox: 64 { waiters relayed inbox }
     KeyTable: 64 { secret levels replacements }
     Callback: 768 { name queue lateness missed armed cancelled sleepers }

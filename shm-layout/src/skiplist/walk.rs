@@ -36,13 +36,12 @@ impl Skiplist<'_> {
             entries.filter(|e| times.contains(&e.time())).for_each(|e| visit(e.timer.get()));
             Ok(())
         };
+        // A poll may have staged a postponed timer since the last time.
+        self.staging().map_or(Ok(()), &mut visit_block)?;
         let mut block = match from {
             Some(stop) if self.stop_at(stop.block) == Ok(stop) => stop.block,
             Some(stop) => self.first_block_for(stop.start)?,
-            None => {
-                self.staging().map_or(Ok(()), &mut visit_block)?;
-                self.first_block_for(*times.start())?
-            }
+            None => self.first_block_for(*times.start())?,
         };
         let mut next = None;
         for _ in 0..blocks.max(1) {

@@ -132,3 +132,23 @@ fn a_death_at_any_write_of_passing_a_backlog_loses_nothing() {
     let queued = [BUSY, QUIET].map(|id| survivor.segment().callback(id).queue.len());
     assert_eq!(queued, [5, 3]);
 }
+
+#[test]
+fn a_tick_that_is_given_back_with_a_delay_keeps_it_behind_a_backlog() {
+    let world = World::new(10_001);
+    let process = world.join(1);
+    let slot = furnish(&process)[1];
+    (0..10_000).for_each(|_| _ = process.arm_new(&one_shot(slot, START)).unwrap());
+    let schedule =
+        NonZeroU64::new(MILLISECOND).map(|period| Schedule { period, policy: Policy::Skip });
+    process.arm_new(&Arming { schedule, callback: QUIET, ..one_shot(slot, START + 1) }).unwrap();
+    let (mut poster, mut deliveries) = (Poster::new(&process), 0);
+    for now in (START..START + 20 * MILLISECOND).step_by(100_000) {
+        poster.poll(slot, !0, limits(now, 32)).unwrap();
+        if let Some(delivery) = process.take(QUIET, || now).unwrap() {
+            process.give_back_until(delivery.receipt(), 100 * START);
+            deliveries += 1;
+        }
+    }
+    assert_eq!(deliveries, 1);
+}

@@ -1,9 +1,10 @@
 //! The record's protocol, and the pool and the mailboxes beside it.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use shmtimer_layout::format::*;
-use shmtimer_layout::{Arming, Fault, Keyed, Limits, Poster};
+use shmtimer_layout::{Arming, Fault, Keyed, Limits, Poster, crash};
 
 use crate::common::Take;
 use crate::crashes::{VICTIM, each_crash};
@@ -132,4 +133,28 @@ fn a_mailbox_does_not_come_back_to_what_a_sleeper_read() {
     // Another thread of the subscriber asks too, before the first has gone to sleep.
     assert!(queues.await_post(CALLBACK, id, Waiters::THREAD).is_none());
     assert_ne!(word.load(), value);
+}
+
+/// A rival that clears out a key's former timers may remove the hint of a new claim in the same record.
+#[test]
+fn a_key_whose_hint_is_removed_just_after_it_was_entered_is_added_again() {
+    thread_local!(static WORLD: &'static World = Box::leak(Box::new(World::new(8))));
+    fn remove_hints() {
+        let index = WORLD.with(|world| world.storage.chunk_words().nth(1).unwrap());
+        REMOVED.set(index.iter().filter(|word| word.get() != 0).map(|word| word.set(0)).count());
+    }
+    thread_local!(static REMOVED: Cell<usize> = const { Cell::new(0) });
+
+    let process = WORLD.with(|&world| world.join(1));
+    let (slot, keys) = (furnish(&process)[0], process.keys());
+    keys.arm(b"first", &one_shot(slot, 5), false).unwrap();
+    for accesses in (0..1000).take_while(|_| REMOVED.get() == 0) {
+        keys.cancel(CALLBACK, if accesses == 0 { b"first" } else { b"later" }).unwrap();
+        crash::trap_after_accesses(accesses, remove_hints);
+        let outcome = keys.arm(b"later", &one_shot(slot, 5), false).unwrap();
+        crash::disarm();
+        assert_eq!(keys.find(CALLBACK, b"later").unwrap().map(Keyed::Armed), Some(outcome));
+    }
+    assert_eq!(REMOVED.get(), 1);
+    assert_sound(&process);
 }

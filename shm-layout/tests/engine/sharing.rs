@@ -146,7 +146,7 @@ fn a_shared_subscriber_paused_at_any_access_keeps_at_most_one_expiry_from_the_ot
         if MEANWHILE.take().is_some() {
             break;
         }
-        bypassed += u32::from(other.segment().callback(CALLBACK).queue.held.get() > 0);
+        bypassed += u32::from(other.segment().callback(CALLBACK).queue.parked.get() > 0);
         if killed {
             world.kill(VICTIM);
             other.recovery().reclaim();

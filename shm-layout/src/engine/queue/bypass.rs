@@ -74,7 +74,7 @@ impl<'a, H: Host> Queues<'_, 'a, H> {
     #[inline]
     fn progress(&self, queue: &Queue) -> Option<u64> {
         let lock = if queue.is_empty() { self.paused_tail(queue)? } else { queue.head.lock.word() };
-        let arrivals = queue.tail.cursor().count.wrapping_add(queue.held.load());
+        let arrivals = queue.tail.cursor().count.wrapping_add(queue.parked.load());
         Some(u64::from(lock.stall()?) << 32 | u64::from(arrivals))
     }
 }

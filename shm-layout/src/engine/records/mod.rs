@@ -146,7 +146,7 @@ impl<'e, 'a> Records<'e, 'a> {
         if new.has(Flags::LOOSE) {
             self.add_loose(timer, new, timer.deadline());
         }
-        if change.leads_to(Phase::Freeing) && !old.is(Phase::Freeing) {
+        if change.leads_to(Phase::Freeing) && !new.continues(old) {
             self.release(timer, new);
         }
         true

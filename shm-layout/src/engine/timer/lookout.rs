@@ -160,7 +160,10 @@ impl Lookout {
         let due = |&(index, _): &(u32, _)| {
             let (timer, state) = engine.records().read(index).ok()?;
             let deadline = timer.deadline();
-            (state.is(Phase::Pending) && deadline <= until).then_some((deadline, index))
+            // Only its entry knows when a periodic timer that was given back is to come again.
+            let is_delayed = state.has(Flags::PERIODIC) && state.has(Flags::REDELIVERED);
+            (state.is(Phase::Pending) && deadline <= until && !is_delayed)
+                .then_some((deadline, index))
         };
         let mut due: Vec<_> = self.watched.iter().filter_map(due).collect();
         due.sort_unstable();

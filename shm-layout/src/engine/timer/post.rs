@@ -137,7 +137,7 @@ impl<'e, 'a, H: Host> Poster<'e, 'a, H> {
             return false;
         }
         segment.tables.slots[parked.list().slot()].retries.fetch_add(1);
-        segment.callback(parked.callback()).queue.held.fetch_add(1);
+        segment.callback(parked.callback()).queue.parked.fetch_add(1);
         let waiting = self.parked.entry(parked.callback()).or_default();
         // Timers that are re-armed while they wait come round again, and must not pile up.
         if waiting.len() >= 2 * segment.records.len() {
