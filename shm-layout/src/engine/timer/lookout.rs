@@ -2,7 +2,7 @@
 //!
 //! A list is ordered by deadline alone, so a tick may be filed behind a million timers for another
 //! queue. A service core that is behind therefore also *looks* along its lists, a slice after each
-//! poll, as far as the present. Looking at a timer costs a fifth of posting it, and each is looked
+//! poll, as far as the present. Looking at a timer is cheaper than posting it, and each is looked
 //! at once. The lookout watches those that it meets. When they are too many, the callback ID that
 //! has most is *flooded*, and left to the polls. Once a look has been along every list, the watched
 //! timers are all that the other IDs have due, and can be posted in order.
